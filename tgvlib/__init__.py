@@ -1,0 +1,2 @@
+from .schemes import Scheme, get_scheme
+from . import grid, filters, metrics

@@ -1,0 +1,74 @@
+"""Versioned `.npz` archives that hold no pickle and are never half-written."""
+
+import json
+import os
+import uuid
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+PathLike = str | os.PathLike[str]
+
+
+@contextmanager
+def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
+    """Open a temporary file that replaces `path` only once it is complete and on disk."""
+    path = Path(path)
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"Cannot write {path}: its folder is missing. Create it first.")
+    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.part")
+    try:
+        with temporary.open("xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def write_archive(
+    path: PathLike, kind: str, version: int, arrays: Mapping[str, Any], notes: Mapping[str, Any]
+) -> None:
+    """Store arrays, and notes as JSON, under a format's name and version."""
+    header = {"format": f"tgvlib {kind}", "version": version, "notes": json.dumps(dict(notes))}
+    entries: dict[str, Any] = {**header, **arrays}
+    with atomic_write(path) as file:
+        np.savez(file, **entries)
+
+
+def read_archive(
+    path: PathLike, kind: str, newest: int
+) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    """Return the arrays and notes that `write_archive` stored."""
+    damaged = f"{path} is damaged, or is no .npz archive. Fetch or save the {kind} again."
+    with Path(path).open("rb") as file:
+        if not zipfile.is_zipfile(file):
+            raise ValueError(damaged)
+        file.seek(0)
+        try:
+            arrays = dict(np.load(file, allow_pickle=False))
+        except (ValueError, OSError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+            if "pickle" in str(error):
+                raise ValueError(
+                    f"{path} holds pickled objects, which could run code when loaded. "
+                    f"Use a {kind} saved by tgvlib."
+                ) from None
+            raise ValueError(damaged) from error
+    if str(arrays.pop("format", "")) != f"tgvlib {kind}":
+        raise ValueError(f"{path} is not a tgvlib {kind}. Use a {kind} saved by tgvlib.")
+    try:
+        version, notes = int(arrays.pop("version")), dict(json.loads(str(arrays.pop("notes"))))
+    except (KeyError, TypeError, ValueError) as error:
+        raise ValueError(damaged) from error
+    if version > newest:
+        raise ValueError(
+            f"{path} has format version {version}, and this tgvlib reads up to {newest}. "
+            "Upgrade tgvlib."
+        )
+    return arrays, notes
