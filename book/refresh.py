@@ -1,0 +1,38 @@
+"""Run notebooks and store their outputs: ``python book/refresh.py book/02-*.ipynb``."""
+
+import sys
+from pathlib import Path
+
+import nbformat
+from nbclient import NotebookClient
+
+LIVE_WIDGET = "application/vnd.jupyter.widget-view+json"
+
+
+def refresh(path: Path) -> None:
+    """Run one notebook in place, and keep only what does not depend on the machine."""
+    notebook = nbformat.read(path, as_version=4)
+    NotebookClient(
+        notebook,
+        record_timing=False,
+        store_widget_state=False,
+        coalesce_streams=True,
+        resources={"metadata": {"path": path.parent}},
+    ).execute()
+    notebook.metadata.language_info.pop("version", None)
+    for cell in notebook.cells:
+        if cell.cell_type != "code":
+            continue
+        for output in cell.outputs:
+            if output.get("name") == "stderr" and "Warning" in output.text:
+                sys.exit(f"{path} was not stored, because a cell warned:\n{output.text}")
+            # A live widget dies with its kernel, and would hide the recorded frames.
+            output.get("data", {}).pop(LIVE_WIDGET, None)
+        cell.outputs = [output for output in cell.outputs if output.get("name") != "stderr"]
+    nbformat.write(notebook, path)
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:]:
+        print(f"Running {name}", flush=True)
+        refresh(Path(name))

@@ -1,0 +1,85 @@
+import subprocess
+import sys
+
+import matplotlib as mpl
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+from tgvlib import plots
+
+
+@pytest.fixture(autouse=True)
+def _house_style():
+    with mpl.rc_context():
+        plots.use_style()
+        yield
+    plt.close("all")
+
+
+def test_importing_the_library_loads_nothing_that_draws():
+    code = "import sys, tgvlib; print({'matplotlib', 'ipywidgets', 'IPython'} & set(sys.modules))"
+    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert run.stdout.strip() == "set()"
+
+
+def test_figures_are_opaque():
+    figure, _ = plots.panels()
+    figure.canvas.draw()
+    assert tuple(np.asarray(figure.canvas.buffer_rgba())[0, 0]) == (255, 255, 255, 255)
+
+
+def test_images_share_one_scale_and_leave_spare_panels_empty():
+    named = {name: np.full((4, 6), level) for level, name in enumerate("abc")}
+    figure = plots.images(named, columns=2, limits=(-1, 3), colorbar="error")
+    *shown, spare, bar = figure.axes
+    assert [axes.get_title() for axes in shown] == list(named)
+    for axes, values in zip(shown, named.values(), strict=True):
+        np.testing.assert_array_equal(axes.images[0].get_array(), values)
+        assert axes.images[0].get_clim() == (-1, 3)
+    assert not spare.axison
+    assert bar.get_ylabel() == "error"
+
+
+def test_signals_accept_images_of_one_row():
+    row = np.arange(5.0)[None]
+    (axes,) = plots.signals({"result": row}, data=row + 1, truth=row + 2).axes
+    assert [line.get_ydata()[0] for line in axes.lines] == [1, 2, 0]
+
+
+def test_staggered_grids_put_each_field_on_its_sites():
+    lines = {line.get_label(): line for a in plots.staggered_grids().axes for line in a.lines}
+    offsets = {
+        name: set(map(tuple, line.get_xydata()[:, ::-1] % 1)) for name, line in lines.items()
+    }
+    assert offsets == {
+        "$u$": {(0, 0)},
+        "$w^1$": {(0.5, 0)},
+        "$w^2$": {(0, 0.5)},
+        "$p^1$": {(0, 0)},
+        "$p^2$": {(0.5, 0.5)},
+        "$p^3$": {(0, 0)},
+    }
+
+
+def test_stencil_writes_each_weight_in_its_pixel():
+    weights = np.zeros((3, 4))
+    weights[0, 2], weights[1, 2] = -1, 1
+    _, axes = plots.stencil("w1", (0, 2), weights, np.ones((3, 4), dtype=bool)).axes
+    written = {text.get_position(): text.get_text() for text in axes.texts}
+    assert written == {(2, 0): "−1", (2, 1): "+1"}
+    assert axes.lines[0].get_xydata().tolist() == [[2, 0.5]]
+
+
+@pytest.mark.parametrize(("shape", "written"), [((2, 3, 3, 3), 9), ((3, 5, 7, 7), 0)])
+def test_filter_bank_has_a_row_per_component(shape, written):
+    bank = np.random.default_rng(0).normal(size=shape)
+    *grid, _ = plots.filter_bank(bank, "K").axes
+    for axes, taps in zip(grid, bank.reshape(-1, *shape[2:]), strict=True):
+        np.testing.assert_array_equal(axes.images[0].get_array(), taps)
+        assert len(axes.texts) == written
+
+
+def test_filter_bank_refuses_a_single_filter():
+    with pytest.raises(ValueError, match="components, filters"):
+        plots.filter_bank(np.ones((3, 3)), "K")

@@ -1,0 +1,17 @@
+"""The book's figures, in one style. Functions that draw a whole figure return it."""
+
+from tgvlib.plots.banks import filter_bank
+from tgvlib.plots.lattice import staggered_grids, stencil
+from tgvlib.plots.pictures import image, images, signals
+from tgvlib.plots.style import panels, use_style
+
+__all__ = [
+    "filter_bank",
+    "image",
+    "images",
+    "panels",
+    "signals",
+    "staggered_grids",
+    "stencil",
+    "use_style",
+]

@@ -1,0 +1,74 @@
+"""Images and one-dimensional signals."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
+
+from tgvlib.plots.style import WIDTH, panels
+
+
+def image(
+    axes: Axes,
+    values: ArrayLike,
+    title: str = "",
+    *,
+    limits: tuple[float, float] = (0, 1),
+    cmap: str = "gray",
+) -> AxesImage:
+    """Draw one image on ``axes``, with ``limits`` at the two ends of the colour map."""
+    axes.set(title=title, xlabel="column $j$", ylabel="row $i$")
+    axes.spines[:].set_visible(True)
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_locator(MaxNLocator(4, integer=True))
+    return axes.imshow(np.asarray(values), cmap=cmap, vmin=limits[0], vmax=limits[1])
+
+
+def images(
+    named: Mapping[str, ArrayLike],
+    *,
+    columns: int | None = None,
+    limits: tuple[float, float] = (0, 1),
+    cmap: str = "gray",
+    colorbar: str | None = None,
+) -> Figure:
+    """Draw images under their names, all on one scale; ``colorbar`` labels a bar for it."""
+    columns = columns or len(named)
+    rows = math.ceil(len(named) / columns)
+    M, N = np.shape(next(iter(named.values())))[:2]
+    width = (WIDTH - (1.5 if colorbar else 0.7)) / columns
+    figure, grid = panels(columns, rows, height=rows * (width * M / N + 0.3) + 0.4, squeeze=False)
+    for axes, (name, values) in zip(grid.flat, named.items(), strict=False):
+        drawn = image(axes, values, name, limits=limits, cmap=cmap)
+        axes.label_outer()
+    for axes in grid.flat[len(named) :]:
+        axes.set_axis_off()
+    if colorbar:
+        figure.colorbar(drawn, ax=grid, label=colorbar, shrink=0.85)
+    return figure
+
+
+def signals(
+    named: Mapping[str, ArrayLike],
+    *,
+    data: ArrayLike | None = None,
+    truth: ArrayLike | None = None,
+) -> Figure:
+    """Draw signals side by side, each over the ``data`` (dots) and the ``truth`` (dashes)."""
+    figure, grid = panels(len(named), height=2.7, sharey=True, squeeze=False)
+    for index, (axes, (name, values)) in enumerate(zip(grid.flat, named.items(), strict=True)):
+        if data is not None:
+            axes.plot(np.ravel(data), ".", color="0.65", markersize=3, label="data")
+        if truth is not None:
+            axes.plot(np.ravel(truth), "--", color="black", linewidth=0.8, label="truth")
+        axes.plot(np.ravel(values), color=f"C{index}")
+        axes.set(title=name, xlabel="sample $j$", ylabel="value")
+        axes.label_outer()
+    if data is not None or truth is not None:
+        grid[0, 0].legend()
+    return figure

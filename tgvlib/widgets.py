@@ -1,0 +1,187 @@
+"""Figures with controls that move in Jupyter and on a page without a kernel."""
+
+import base64
+import io
+import json
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from html import escape
+from typing import Any
+
+import ipywidgets
+import matplotlib.pyplot as plt
+from matplotlib.figure import Figure
+
+__all__ = ["Explorer"]
+
+_MAX_FRAMES = 100
+
+# An attribute instead of a script element, so that the output needs no unique id.
+_ON_INPUT = """
+let frame = 0;
+for (const control of this.querySelectorAll('input, select')) {
+  const labels = JSON.parse(control.dataset.labels);
+  frame = frame * labels.length + Number(control.value);
+  if (control.type === 'range') {
+    control.setAttribute('aria-valuetext', labels[control.value]);
+    control.nextElementSibling.textContent = labels[control.value];
+  }
+}
+this.querySelectorAll('img').forEach((image, index) => { image.hidden = index !== frame; });
+"""
+
+
+class Explorer:
+    """A figure that is redrawn when a control moves.
+
+    In Jupyter every move calls ``draw``. For readers without a kernel, the constructor moves
+    the controls through all their positions and records the frames. So running a notebook
+    tests its widgets: an exception at any position fails the cell.
+
+    Parameters
+    ----------
+    draw
+        Takes one value per control, in their order, and returns a new figure.
+    controls
+        The values of each control, by label. Numbers get a slider and strings a menu.
+    alt
+        What the figure shows, for those who cannot see it.
+    start
+        The first value of some controls, by label. The others start at their first value.
+
+    Attributes
+    ----------
+    controls
+        The live controls, by label. Setting the ``value`` of one redraws ``picture``.
+    picture
+        The live picture.
+
+    Examples
+    --------
+    >>> def draw(power):
+    ...     figure, axes = plt.subplots(figsize=(3, 2))
+    ...     axes.plot([x**power for x in range(5)])
+    ...     return figure
+    >>> Explorer(draw, {"power": [1, 2, 3]}, alt="A power function", start={"power": 2})
+    Explorer(power: 1, 2, 3)
+    """
+
+    def __init__(
+        self,
+        draw: Callable[..., Figure],
+        controls: Mapping[str, Iterable[Any]],
+        *,
+        alt: str,
+        start: Mapping[str, Any] | None = None,
+    ) -> None:
+        values = {name: list(options) for name, options in controls.items()}
+        start = start or {}
+        _check(values, start, alt)
+        self._draw, self._alt = draw, alt
+        self.controls = {name: _live_control(name, options) for name, options in values.items()}
+        self.picture = ipywidgets.HTML()
+        self._start = tuple(values[n].index(start[n]) if n in start else 0 for n in values)
+        self._redraw()
+        for control in self.controls.values():
+            control.observe(self._redraw, names="index")
+        self._frames = {}
+        for position in _snake([len(options) for options in values.values()]):
+            self._move(position)
+            self._frames[position] = self.picture.value
+        self._move(self._start)
+        self._box = ipywidgets.VBox([*self.controls.values(), self.picture])
+
+    def _move(self, position: Sequence[int]) -> None:
+        for control, index in zip(self.controls.values(), position, strict=True):
+            control.index = index
+
+    def _redraw(self, _change: object = None) -> None:
+        figure = self._draw(*(control.value for control in self.controls.values()))
+        if not isinstance(figure, Figure):
+            raise TypeError(f"draw returned {type(figure).__name__}; return the Matplotlib figure.")
+        setting = ", ".join(f"{name}: {control.label}" for name, control in self.controls.items())
+        self.picture.value = _image_tag(figure, f"{self._alt} ({setting})")
+
+    def __repr__(self) -> str:
+        listed = (f"{name}: {', '.join(_labels(c))}" for name, c in self.controls.items())
+        return f"Explorer({'; '.join(listed)})"
+
+    def _repr_mimebundle_(self, **_: object) -> dict[str, Any]:
+        """Offer the live widget and the recording; each front end shows the one it can."""
+        controls = "".join(map(_static_control, self.controls.values(), self._start))
+        frames = "\n".join(
+            tag if position == self._start else tag.replace("<img", "<img hidden", 1)
+            for position, tag in sorted(self._frames.items())
+        )
+        recording = (
+            f'<div class="tgv-explorer" oninput="{escape(" ".join(_ON_INPUT.split()))}">\n'
+            '<div style="display:flex;flex-wrap:wrap;gap:.4em 2em;margin:.4em 0">'
+            f"{controls}</div>\n{frames}\n</div>"
+        )
+        return {**self._box._repr_mimebundle_(), "text/html": recording, "text/plain": repr(self)}
+
+
+def _check(values: Mapping[str, list[Any]], start: Mapping[str, Any], alt: str) -> None:
+    if not alt.strip():
+        raise ValueError("alt is empty; say in a sentence what the figure shows.")
+    if not values or any(len(options) < 2 for options in values.values()):
+        raise ValueError("Nothing could move; give at least one control, each with two values.")
+    for name, value in start.items():
+        if value not in values.get(name, []):
+            raise ValueError(f"Cannot start {name!r} at {value!r}; choose from {dict(values)}.")
+    frames = math.prod(map(len, values.values()))
+    if frames > _MAX_FRAMES:
+        raise ValueError(
+            f"{frames} frames are too heavy for a page; give fewer values, "
+            f"so that there are at most {_MAX_FRAMES} combinations."
+        )
+
+
+def _snake(sizes: Sequence[int]) -> Iterator[tuple[int, ...]]:
+    """Visit every position by moving one control at a time, so that none is drawn twice."""
+    if not sizes:
+        yield ()
+        return
+    rest = list(_snake(sizes[1:]))
+    for first in range(sizes[0]):
+        for others in reversed(rest) if first % 2 else rest:
+            yield (first, *others)
+
+
+def _image_tag(figure: Figure, alt: str) -> str:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="webp", dpi=120, pil_kwargs={"quality": 85})
+    # Left open, it would also appear below the cell.
+    plt.close(figure)
+    source = "data:image/webp;base64," + base64.b64encode(buffer.getvalue()).decode()
+    return f'<img alt="{escape(alt)}" style="max-width:100%" src="{source}">'
+
+
+def _live_control(name: str, values: list[Any]) -> Any:
+    options = [(value if isinstance(value, str) else f"{value:g}", value) for value in values]
+    if isinstance(values[0], str):
+        return ipywidgets.Dropdown(options=options, description=name)
+    return ipywidgets.SelectionSlider(options=options, description=name, continuous_update=False)
+
+
+def _labels(control: Any) -> list[str]:
+    return [label for label, _ in control.options]
+
+
+def _static_control(control: Any, start: int) -> str:
+    labels = _labels(control)
+    name, shown = escape(control.description), escape(labels[start])
+    # Without autocomplete="off", a reload restores the control's position but not its frame.
+    common = f'aria-label="{name}" data-labels="{escape(json.dumps(labels))}" autocomplete="off"'
+    if isinstance(control, ipywidgets.Dropdown):
+        options = "".join(
+            f'<option value="{index}"{" selected" * (index == start)}>{escape(label)}</option>'
+            for index, label in enumerate(labels)
+        )
+        field = f"<select {common}>{options}</select>"
+    else:
+        field = (
+            f'<input type="range" min="0" max="{len(labels) - 1}" value="{start}" {common} '
+            f'aria-valuetext="{shown}"><span style="min-width:3em;text-align:left">{shown}</span>'
+        )
+    return f'<label style="display:flex;align-items:center;gap:.6em">{name} {field}</label>'
