@@ -1,0 +1,73 @@
+"""The two ways to iterate, behind one interface, and the choice between them."""
+
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from . import piggyback, primal_dual
+from ._problem import Loss, Problem, State, Steps
+
+
+class Iteration(Protocol):
+    """Algorithm 1 on a batch or, given a loss, Algorithm 2."""
+
+    problem: Problem
+    state: State
+    adjoint: State
+
+    def run(self, steps: Steps, count: int) -> None:
+        """Take `count` iterations."""
+
+    def filter_gradients(self) -> tuple[Tensor, Tensor]:
+        """Return the gradients of each image's loss with respect to K and to L."""
+
+
+class TorchIteration:
+    """The iteration in plain PyTorch, on any device."""
+
+    def __init__(self, problem: Problem, state: State, loss: Loss | None, adjoint: State) -> None:
+        self.problem, self.state, self.loss, self.adjoint = problem, state, loss, adjoint
+
+    def run(self, steps: Steps, count: int) -> None:
+        """Take `count` iterations."""
+        for _ in range(count):
+            if self.loss is None:
+                self.state = primal_dual._step(self.problem, steps, self.state)
+            else:
+                self.state, self.adjoint = piggyback._step(
+                    self.problem, self.loss, steps, self.state, self.adjoint
+                )
+
+    def filter_gradients(self) -> tuple[Tensor, Tensor]:
+        """Return the gradients of each image's loss with respect to K and to L."""
+        return piggyback._filter_gradients(self.problem, self.state, self.adjoint)
+
+
+def choose_backend(backend: str, device: torch.device) -> str:
+    """Return "torch" or "numba"."""
+    if backend not in ("auto", "torch", "numba"):
+        raise ValueError(f"Unknown backend {backend!r}. Choose one of auto, torch, numba.")
+    if backend == "numba" and device.type != "cpu":
+        raise ValueError(
+            f"The numba backend runs on the CPU, and the data is on {device}. "
+            'Move it with .cpu(), or use backend="auto".'
+        )
+    return backend if backend != "auto" else "numba" if device.type == "cpu" else "torch"
+
+
+def start(
+    backend: str,
+    problem: Problem,
+    state: State,
+    loss: Loss | None = None,
+    adjoint: State | None = None,
+) -> Iteration:
+    """Set up an iteration from these states, which it leaves unchanged."""
+    adjoint = adjoint or problem.zeros()
+    if backend == "torch":
+        return TorchIteration(problem, state, loss, adjoint)
+    # Importing Numba takes a moment, which programs on a GPU are spared.
+    from .kernels._iteration import FusedIteration
+
+    return FusedIteration(problem, state, loss, adjoint)

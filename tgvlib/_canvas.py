@@ -1,0 +1,88 @@
+"""The torus on which every iteration runs, whatever the image's boundary.
+
+The constraints on p hold at every lattice point, those just outside the image too. So the image
+is laid on a larger, periodic canvas, where D, E, K and L are plain convolutions. All that is left
+of the boundary is that p vanishes outside its valid set and, for `neumann`, that the row and the
+column after the image copy its last ones.
+"""
+
+import itertools
+from dataclasses import dataclass
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .grid import _valid_ranges
+
+
+def _is_smooth(n: int) -> bool:
+    """Return whether n has no prime factor above 7."""
+    return pow(2 * 3 * 5 * 7, n.bit_length(), n) == 0
+
+
+@dataclass(frozen=True)
+class Canvas:
+    """An M×N image, `margin` pixels from the top and left of a torus of the given `size`."""
+
+    shape: tuple[int, int]
+    boundary: str
+    margin: int
+    size: tuple[int, int]
+
+    @classmethod
+    def around(cls, shape: tuple[int, int], boundary: str, reach: int) -> "Canvas":
+        """Return the smallest canvas for filters that reach this many pixels."""
+        margin = 0 if boundary == "periodic" else max(reach, 1)
+        return cls(shape, boundary, margin, (shape[0] + 2 * margin, shape[1] + 2 * margin))
+
+    def for_fft(self) -> "Canvas":
+        """Return a canvas at least as large, whose sides have only small prime factors."""
+        if self.boundary == "periodic":
+            return self
+        P, Q = (next(n for n in itertools.count(side) if _is_smooth(n)) for side in self.size)
+        return Canvas(self.shape, self.boundary, self.margin, (P, Q))
+
+    @property
+    def valid_ranges(self) -> list[tuple[int, ...]]:
+        """(top, bottom, left, right) of the valid set of each component of p."""
+        ranges = _valid_ranges(self.shape, self.boundary)
+        return [tuple(end + self.margin for end in ends) for ends in ranges]
+
+    def valid(self, device: torch.device) -> Tensor:
+        """Return the valid set of p as a boolean mask (3, P, Q)."""
+        valid = torch.zeros(3, *self.size, dtype=torch.bool, device=device)
+        for component, (top, bottom, left, right) in enumerate(self.valid_ranges):
+            valid[component, top:bottom, left:right] = True
+        return valid
+
+    def crop(self, field: Tensor) -> Tensor:
+        """Return the part of a field that lies on the image."""
+        (M, N), margin = self.shape, self.margin
+        return field[..., margin : margin + M, margin : margin + N]
+
+    def _padding(self) -> tuple[int, int, int, int]:
+        (M, N), (P, Q), margin = self.shape, self.size, self.margin
+        return margin, Q - N - margin, margin, P - M - margin
+
+    def extend(self, images: Tensor) -> Tensor:
+        """Lay images (B, M, N) on the canvas, repeating their border pixels."""
+        return F.pad(images, self._padding(), mode="replicate")
+
+    def share(self, density: Tensor) -> Tensor:
+        """Lay a weight per pixel on the canvas: zero outside, and split among a pixel's copies."""
+        return self.tie(F.pad(density, self._padding()))
+
+    def tie(self, u: Tensor) -> Tensor:
+        """Project onto the fields whose copied row and column equal their originals."""
+        if self.boundary != "neumann":
+            return u
+        u = u.clone()
+        for axis, side in zip((-2, -1), self.shape, strict=True):
+            pair = u.narrow(axis, self.margin + side - 1, 2)
+            pair.copy_(pair.mean(axis, keepdim=True).expand_as(pair))
+        return u
+
+    def refit(self, field: Tensor) -> Tensor:
+        """Move a field here from a canvas of another size, which differs at the far ends."""
+        return F.pad(field, (0, self.size[1] - field.shape[-1], 0, self.size[0] - field.shape[-2]))

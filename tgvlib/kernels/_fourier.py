@@ -1,0 +1,101 @@
+"""Tables and buffers for the vector FFT, which it runs in place on a batch of tensor fields."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import spectral
+from ._compile import fft_function
+from ._fft import RADICES, Entry, Pass
+from ._layout import addresses, aligned_zeros, processor
+from ._wavefront import Sweeper
+
+
+def _radices(n: int) -> list[int]:
+    """Split off all the factors for which there is a butterfly."""
+    found = []
+    for radix in RADICES:
+        while n % radix == 0:
+            found.append(radix)
+            n //= radix
+    return found
+
+
+def _tables(n: int, twiddles: list[np.ndarray]) -> tuple[Tensor, np.ndarray]:
+    """Return the levels of a transform, and which frequency ends in each slot. Adds twiddles."""
+    radices = _radices(n)
+    levels, span = [len(radices)], n
+    for radix in radices:
+        span //= radix
+        levels += [radix, span, sum(map(len, twiddles))]
+        angles = 2 * np.pi * np.outer(np.arange(span), np.arange(radix)) / (span * radix)
+        twiddles.append(np.exp(1j * angles).ravel().view(np.float64))
+    return torch.tensor(levels), np.arange(n).reshape(radices[::-1]).T.ravel()
+
+
+class FourierStep:
+    """Multiplies fields, each a view (B, 3, P, Q) of the working buffer, by ``CᵀC``."""
+
+    def __init__(self, fields: list[Tensor], threads: int) -> None:
+        self._fields = fields
+        B, _, P, Q = fields[0].shape
+        # A periodic image dictates the size. PyTorch serves those with large prime factors.
+        self._smooth = all(math.prod(_radices(n)) == n for n in (P, Q))
+        if not self._smooth:
+            return
+        dtype = fields[0].dtype
+        lanes = processor().vector_bytes // dtype.itemsize
+        blocks, length = P // 2 // lanes + 1, -(-Q // (2 * lanes)) * 2 * lanes
+
+        twiddles = [np.zeros(0)]
+        (down, order), (across, self._order) = (_tables(n, twiddles) for n in (P, Q))
+        slot, omega = np.argsort(order), np.arange(P // 2 + 1)
+        slots = torch.full((blocks * lanes, 2), P)  # idle lanes use a spare slot
+        slots[omega] = torch.from_numpy(np.stack([slot[omega], slot[-omega]], 1))
+        self._tables = {
+            Entry.TWIDDLES: torch.from_numpy(np.concatenate(twiddles)).to(dtype),
+            Entry.LEVELS_DOWN: down,
+            Entry.LEVELS_ACROSS: across,
+            Entry.SLOTS: slots,
+        }
+        self._spectra = aligned_zeros((B * len(fields), blocks * 3 * length, 2 * lanes), dtype)
+        self._packed = aligned_zeros((B, blocks, Q, 8, lanes), dtype)
+        shift = spectral._half_pixel_shift((P, Q), fields[0])
+        self._pack(torch.stack([shift.real, shift.imag])[None], slice(6, 8))
+
+        entries = np.zeros((B * len(fields), len(Entry)), np.int64)
+        entries[:, Entry.FIELD] = np.stack([addresses(field) for field in fields], 1).ravel()
+        entries[:, Entry.SPECTRUM] = addresses(self._spectra)
+        entries[:, Entry.FACTOR] = addresses(self._packed).repeat(len(fields))
+        for entry, table in self._tables.items():
+            entries[:, entry] = table.data_ptr()
+        entries[:, Entry.ROW_STRIDE :] = fields[0].stride(2), fields[0].stride(1), P, Q, length, blocks
+        scratch = aligned_zeros((threads, P + 1, 2 * lanes), dtype)
+        function = fft_function(dtype.itemsize).address
+        self._columns = Sweeper(function, entries, length // (2 * lanes), scratch)
+        self._frequencies = Sweeper(function, entries, blocks, scratch)
+
+    def _pack(self, planes: Tensor, where: slice) -> None:
+        """Store planes (B, n, P // 2 + 1, Q) in the order in which the kernel meets them."""
+        _, blocks, _, _, lanes = self._packed.shape
+        planes = torch.nn.functional.pad(planes, (0, 0, 0, blocks * lanes - planes.shape[2]))
+        planes = planes.index_select(3, torch.from_numpy(self._order))
+        self._packed[:, :, :, where] = planes.unflatten(2, (blocks, lanes)).permute(0, 2, 4, 1, 3)
+
+    _factor: Tensor | None = None
+
+    def multiply(self, factor: Tensor) -> None:
+        """Replace every field by its product with the inverse of the symbol."""
+        if not self._smooth:
+            for field in self._fields:
+                field.copy_(spectral._multiply(factor, field))
+            return
+        if factor is not self._factor:
+            self._factor = factor
+            # The transforms do not normalise, and parting the columns doubles them.
+            self._pack(factor / math.sqrt(2 * self._fields[0][0, 0].numel()), slice(0, 6))
+        self._columns.run((Pass.DOWN,))
+        self._frequencies.run((Pass.ACROSS,))
+        self._columns.run((Pass.UP,))

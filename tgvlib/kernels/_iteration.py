@@ -1,0 +1,149 @@
+"""The way into the kernels: a batch of problems, packed for them, and iterated in place."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._problem import Loss, Problem, State, Steps
+from ._compile import row_function
+from ._fourier import FourierStep
+from ._layout import Bank, Entry, Scalars, Spec, Stage, addresses, aligned_zeros
+from ._wavefront import Sweeper, thread_count, threads_if_free
+
+_ITERATION = (Stage.GRADIENT, Stage.ASCEND, Stage.DIVERGENCE, Stage.DESCEND)
+_FRONT_BYTES = 600_000  # a front of this size stays in a core's own cache
+_WORK_PER_THREAD = 200_000  # multiply-adds, below which another thread costs more than it saves
+_WORK_PER_CALL = 2e9  # multiply-adds between chances to press Ctrl-C
+
+
+class FusedIteration:
+    """Algorithm 1 on the CPU or, given a loss and an adjoint state, Algorithm 2.
+
+    `state` and `adjoint` are views of the working buffer: they change as the iteration runs.
+    One object serves either the plain steps or the FFT solver's, throughout.
+    """
+
+    def __init__(self, problem: Problem, state: State, loss: Loss | None, adjoint: State) -> None:
+        self.problem, canvas, f = problem, problem.canvas, problem.G.f
+        copies = 1 if loss is None else 2
+        self._spec = spec = Spec(
+            L=Bank.of(problem.L, dense=copies == 2),
+            K=Bank.of(problem.K, dense=copies == 2),
+            fidelity=type(problem.G).__name__,
+            neumann=canvas.boundary == "neumann",
+            copies=copies,
+            itemsize=f.dtype.itemsize,
+        )
+        self._places = spec.fields()
+        (B, P, Q), count = f.shape, sum(map(len, self._places.values()))
+        stride = sum(-(-length // spec.lanes) * spec.lanes for length in (Q, 2 * spec.reach))
+        self._buffer = aligned_zeros((B, P, count, stride), f.dtype)
+
+        for name, values in (problem.G._asdict() | (loss._asdict() if loss else {})).items():
+            self._field(name).copy_(values[:, None])
+        self.state = self._load(state, copy=0)
+        self.adjoint = self._load(adjoint, copy=1) if loss else adjoint
+
+        self._work = B * P * Q * copies * (100 + 2 * (spec.L.size + spec.K.size))
+        self._threads = max(1, min(thread_count(), self._work // _WORK_PER_THREAD))
+        self._rows = torch.arange(-spec.reach - 1, P + spec.reach + 1) % P * count * stride
+        self._taps = torch.cat([problem.L.flatten(), problem.K.flatten()])
+        self._scalars = f.new_zeros(B, len(Scalars._fields))
+        self._entries = self._describe_images()
+        scratch = aligned_zeros((self._threads, spec.scratch_rows + 1, stride), f.dtype)
+        self._sweeper = Sweeper(row_function(spec).address, self._entries, P, scratch)
+        self._fourier: FourierStep | None = None
+
+    def _field(self, name: str, copy: int = 0) -> Tensor:
+        """Return a view (B, fields, P, Q) of the buffer."""
+        place, Q = self._places[name, copy], self.problem.canvas.size[1]
+        return self._buffer[:, :, place.start : place.stop, :Q].transpose(1, 2)
+
+    def _load(self, state: State, copy: int) -> State:
+        """Copy a state into the buffer, and return its views."""
+        views = State(*(self._field(name, copy).view(x.shape) for name, x in state._asdict().items()))
+        for view, values in zip(views, state, strict=True):
+            if any(values.stride()):  # `Problem.zeros` has no strides, and nothing to copy
+                view.copy_(values)
+        self._wrap("u", copy)
+        return views
+
+    def _wrap(self, name: str, copy: int) -> None:
+        """Continue a field periodically into its gaps, as the kernel does after writing a row."""
+        field, reach = self._field(name, copy), self._spec.reach
+        Q = field.shape[-1]
+        wide = field.as_strided(
+            (*field.shape[:-1], Q + 2 * reach), field.stride(), field.storage_offset() - reach
+        )
+        outside = torch.cat([torch.arange(-reach, 0), torch.arange(Q, Q + reach)])
+        wide[..., outside + reach] = field[..., outside % Q]
+
+    def _describe_images(self) -> np.ndarray:
+        canvas = self.problem.canvas
+        entries = np.zeros((len(self._buffer), Entry.VALID + 12), np.int64)
+        entries[:, Entry.FIELDS] = addresses(self._buffer)
+        entries[:, Entry.SCALARS] = addresses(self._scalars)
+        entries[:, Entry.ROWS] = self._rows[self._spec.reach + 1 :].data_ptr()
+        entries[:, Entry.TAPS] = self._taps.data_ptr()
+        entries[:, Entry.STRIDE] = self._buffer.shape[-1]
+        entries[:, Entry.WIDTH] = canvas.size[1]
+        entries[:, [Entry.LAST_ROW, Entry.LAST_COLUMN]] = np.add(canvas.shape, canvas.margin - 1)
+        entries[:, Entry.WRAPS] = canvas.boundary == "periodic"
+        entries[:, Entry.VALID :] = np.ravel(canvas.valid_ranges)
+        return entries
+
+    def _sweep(self, stages: tuple[Stage, ...]) -> None:
+        reach = self._spec.reach
+        lags = tuple(1 if stage in (Stage.ASCEND, Stage.DIVERGENCE) else reach for stage in stages)
+        per_iteration = 2 * reach + 2
+        deepest = _FRONT_BYTES // (self._buffer.stride(1) * self._spec.itemsize)
+        if deepest < 2 * per_iteration:
+            # Long rows overflow that cache anyway. A deep front then spares the main memory,
+            # which only small filters are fast enough to wait for.
+            deepest = per_iteration * (8 if reach <= 2 else 1)
+        self._sweeper.run(stages, lags, min(deepest, (self._sweeper.band_height - reach) // 2))
+
+    def run(self, steps: Steps, count: int) -> None:
+        """Take `count` iterations."""
+        problem = self.problem
+        scalars = Scalars(
+            *steps[:4],
+            sigma=steps.sigma[:, 0, 0, 0],
+            rho=torch.full_like(steps.tau_u, steps.rho),
+            threshold_L=steps.tau_L * problem.alpha1,
+            threshold_K=steps.tau_K * problem.alpha0,
+        )
+        self._scalars.copy_(torch.stack([x.flatten() for x in scalars], 1))
+        self._entries[:, Entry.SPECTRAL] = steps.spectral
+        self._entries[:, Entry.WRAPS] |= steps.spectral
+        with threads_if_free(self._threads):
+            if steps.spectral:
+                self._run_spectral(steps.sigma, count)
+                return
+            most = max(16, min(int(_WORK_PER_CALL / self._work), 256))
+            for start in range(0, count, most):
+                self._sweep(_ITERATION * min(most, count - start))
+
+    def _run_spectral(self, factor: Tensor, count: int) -> None:
+        if self._fourier is None:
+            fields = [self._field("p_bar", copy) for copy in range(self._spec.copies)]
+            self._fourier = FourierStep(fields, self._threads)
+        before, after = _ITERATION[:2], (Stage.RECEIVE, *_ITERATION[2:])
+        for done in range(count):
+            self._sweep(after + before if done else before)
+            self._fourier.multiply(factor)
+        if count:
+            self._sweep(after)
+
+    def filter_gradients(self) -> tuple[Tensor, Tensor]:
+        """Return the gradients of each image's loss with respect to K and to L."""
+        for copy in range(2):
+            self._field("p_bar", copy).copy_(self._field("p", copy))
+            if self._entries[0, Entry.WRAPS]:
+                self._wrap("p_bar", copy)
+        shares = self._buffer.new_empty(*self._buffer.shape[:2], len(self._taps))
+        self._entries[:, Entry.SLOPES] = addresses(shares)
+        with threads_if_free(self._threads):
+            self._sweep((Stage.DIVERGENCE, Stage.SLOPES))
+        L, K = (-shares.sum(1)).split([self._spec.L.size, self._spec.K.size], 1)
+        return K.view(-1, *self.problem.K.shape), L.view(-1, *self.problem.L.shape)
