@@ -3,6 +3,7 @@
 It shares no code with the library: no canvas, no convolution routine, no adjoint.
 """
 
+import contextlib
 import warnings
 
 import cvxpy as cp
@@ -90,19 +91,14 @@ class Model:
 
 def _minimum(objective, constraints):
     problem = cp.Problem(cp.Minimize(objective), constraints)
-    with warnings.catch_warnings():
-        # It is asked for more than it can reach, so that it goes as far as it can.
-        warnings.filterwarnings("ignore", "Solution may be inaccurate")
-        problem.solve(
-            cp.CLARABEL,
-            tol_gap_abs=1e-13,
-            tol_gap_rel=1e-13,
-            tol_feas=1e-12,
-            reduced_tol_gap_abs=1e-8,
-            reduced_tol_gap_rel=1e-8,
-            reduced_tol_feas=1e-8,
-        )
-    return problem.value
+    # It is asked for more than it can always reach, so that it goes as far as it can.
+    for tol in (1e-13, 1e-12, 1e-11, 1e-10, 1e-9):
+        options = {f"tol_{name}": tol for name in ("gap_abs", "gap_rel", "feas")}
+        options |= {f"reduced_{name}": 1e-8 for name in options}
+        with warnings.catch_warnings(), contextlib.suppress(cp.SolverError):
+            warnings.filterwarnings("ignore", "Solution may be inaccurate")
+            return problem.solve(cp.CLARABEL, **options)
+    raise AssertionError("The interior-point solver failed.")
 
 
 def minimise(f, alpha1, alpha0, scheme, boundary="free"):

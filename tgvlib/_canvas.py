@@ -7,13 +7,13 @@ column after the image copy its last ones.
 """
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .grid import _valid_ranges
+from .grid import _check_boundary, _valid_ranges
 
 
 def _is_smooth(n: int) -> bool:
@@ -32,16 +32,18 @@ class Canvas:
 
     @classmethod
     def around(cls, shape: tuple[int, int], boundary: str, reach: int) -> "Canvas":
-        """Return the smallest canvas for filters that reach this many pixels."""
-        margin = 0 if boundary == "periodic" else max(reach, 1)
-        return cls(shape, boundary, margin, (shape[0] + 2 * margin, shape[1] + 2 * margin))
+        """Return a canvas for filters that reach this many pixels, of a size that suits the FFT."""
+        _check_boundary(boundary)
+        if boundary == "periodic":
+            return cls(shape, boundary, 0, shape)
+        margin = max(reach, 1)
+        P, Q = (next(filter(_is_smooth, itertools.count(side + 2 * margin))) for side in shape)
+        return cls(shape, boundary, margin, (P, Q))
 
-    def for_fft(self) -> "Canvas":
-        """Return a canvas at least as large, whose sides have only small prime factors."""
-        if self.boundary == "periodic":
-            return self
-        P, Q = (next(n for n in itertools.count(side) if _is_smooth(n)) for side in self.size)
-        return Canvas(self.shape, self.boundary, self.margin, (P, Q))
+    def tight(self) -> "Canvas":
+        """Return the smallest canvas that will do, for an iteration that needs no FFT."""
+        M, N = self.shape
+        return replace(self, size=(M + 2 * self.margin, N + 2 * self.margin))
 
     @property
     def valid_ranges(self) -> list[tuple[int, ...]]:
@@ -85,4 +87,9 @@ class Canvas:
 
     def refit(self, field: Tensor) -> Tensor:
         """Move a field here from a canvas of another size, which differs at the far ends."""
-        return F.pad(field, (0, self.size[1] - field.shape[-1], 0, self.size[0] - field.shape[-2]))
+        P, Q = self.size
+        if not any(field.stride()):  # shared zeros stay shared
+            return field[..., :1, :1].expand(*field.shape[:-2], P, Q)
+        if P <= field.shape[-2] and Q <= field.shape[-1]:
+            return field[..., :P, :Q]
+        return F.pad(field, (0, Q - field.shape[-1], 0, P - field.shape[-2]))

@@ -15,6 +15,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ._arrays import widest
+
 __all__: list[str] = []
 
 
@@ -109,3 +111,12 @@ def _multiply(factor: Tensor, field: Tensor) -> Tensor:
     y1, y2, y3 = c11 * r1, c21 * r1 + c22 * r2, c31 * r1 + c32 * r2 + c33 * r3
     q = c11 * y1 + c21 * y2 + c31 * y3, (c22 * y2 + c32 * y3) * shift.conj(), c33 * y3
     return torch.fft.irfft2(torch.stack(q, 1), (Q, P), dim=(-1, -2))
+
+
+def _filtered_norm(bank: Tensor, field: Tensor) -> Tensor:
+    """Return ``|bank ∗ field|`` for each image, by Parseval's identity."""
+    P, Q = field.shape[-2:]
+    power = _power(bank.to(widest(bank.device)), (P, Q))
+    power[:, 1 : (P + 1) // 2] *= 2  # these frequencies stand for their mirror images too
+    spectrum = torch.fft.rfft2(field, dim=(-1, -2), norm="ortho")
+    return (power * (spectrum.real.square() + spectrum.imag.square())).sum((1, 2, 3)).sqrt()

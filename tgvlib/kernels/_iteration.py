@@ -12,8 +12,8 @@ from ._wavefront import Sweeper, thread_count, threads_if_free
 
 _ITERATION = (Stage.GRADIENT, Stage.ASCEND, Stage.DIVERGENCE, Stage.DESCEND)
 _FRONT_BYTES = 600_000  # a front of this size stays in a core's own cache
-_WORK_PER_THREAD = 200_000  # multiply-adds, below which another thread costs more than it saves
-_WORK_PER_CALL = 2e9  # multiply-adds between chances to press Ctrl-C
+_WORK_PER_THREAD = 1_500_000  # multiply-adds, below which another thread costs more than it saves
+_WORK_PER_CALL = 5e9  # multiply-adds between chances to press Ctrl-C
 
 
 class FusedIteration:
@@ -101,7 +101,9 @@ class FusedIteration:
             # Long rows overflow that cache anyway. A deep front then spares the main memory,
             # which only small filters are fast enough to wait for.
             deepest = per_iteration * (8 if reach <= 2 else 1)
-        self._sweeper.run(stages, lags, min(deepest, (self._sweeper.band_height - reach) // 2))
+        interruptible = per_iteration * max(1, int(_WORK_PER_CALL / self._work))
+        fits_band = (self._sweeper.band_height - reach) // 2
+        self._sweeper.run(stages, lags, min(deepest, interruptible, fits_band))
 
     def run(self, steps: Steps, count: int) -> None:
         """Take `count` iterations."""
@@ -120,9 +122,7 @@ class FusedIteration:
             if steps.spectral:
                 self._run_spectral(steps.sigma, count)
                 return
-            most = max(16, min(int(_WORK_PER_CALL / self._work), 256))
-            for start in range(0, count, most):
-                self._sweep(_ITERATION * min(most, count - start))
+            self._sweep(_ITERATION * count)
 
     def _run_spectral(self, factor: Tensor, count: int) -> None:
         if self._fourier is None:

@@ -1,0 +1,127 @@
+"""Step sizes, so that nobody has to tune one.
+
+The primal steps travel as ``tau`` (B, 4): those of u, v_L, v_K and the slack. They may be any
+positive numbers, since σ is then chosen to keep the iteration stable; they only set its pace.
+The data's range is 1 here.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from . import spectral
+from ._arrays import widest
+from ._fidelity import Exact
+from ._problem import D_adjoint, E_adjoint, Problem, State, Steps
+
+_RELAXATION = 1.9
+_SYMBOL_SAMPLES = 16  # frequencies per axis, for each degree of the symbol
+
+
+def _wide(x: Tensor) -> Tensor:
+    return x.to(widest(x.device))
+
+
+def _steps(problem: Problem, tau: Tensor, sigma: Tensor, rho: float) -> Steps:
+    columns = tau.to(problem.K.dtype).T
+    shaped = (x.reshape(-1, *[1] * axes) for x, axes in zip(columns, (2, 4, 4, 3), strict=True))
+    tau_u, tau_L, tau_K, tau_slack = shaped
+    return Steps(tau_u, tau_L, tau_K, tau_slack, sigma.to(problem.K.dtype), rho)
+
+
+def gain(bank: Tensor) -> Tensor:
+    """Return how much a typical filter of the bank can amplify: 1 for an average."""
+    size = (4 * bank.shape[-1],) * 2
+    peak = (spectral._power(_wide(bank), size).max() / bank.shape[1]).sqrt()
+    return torch.where(peak > 0, peak, 1)
+
+
+def effective_weights(problem: Problem) -> tuple[Tensor, Tensor]:
+    """Return the weights that filters of gain 1 would need, for the same effect."""
+    return problem.alpha1.flatten() / gain(problem.L), problem.alpha0.flatten() / gain(problem.K)
+
+
+def diagonal_steps(problem: Problem) -> Steps:
+    """Return the paper's steps: one over the largest absolute column sum or row sum of a block."""
+    K, L = (_wide(bank).abs().sum((-2, -1)) for bank in (problem.K, problem.L))
+    root2 = math.sqrt(2)
+    columns = [K.new_tensor(8 + 4 * root2), (2 + root2) * L.max(), K.max(), K.new_tensor(0)]
+    tau = torch.stack(columns).reciprocal().nan_to_num(posinf=0).expand(len(problem.alpha1), 4)
+    (L1, L2), (K1, K2, K3) = L.sum(1), K.sum(1)
+    rows = torch.stack([4 + 2 * L1 + K1, root2 * (4 + L1 + L2) + K2, 4 + 2 * L2 + K3])
+    return _steps(problem, tau, rows.max().reciprocal().expand(len(tau), 1, 1, 1), rho=1)
+
+
+def symbol_steps(problem: Problem) -> Steps:
+    """Return primal steps that suit the weights, with the largest σ that the symbol allows."""
+    alpha1, alpha0 = (_wide(alpha) for alpha in effective_weights(problem))
+    # A fit to the best steps on photographs: the stronger the weights, the further p must go.
+    tau_u = 1 / (10 + 500 * alpha0)
+    tau_L = tau_u * (0.4 / alpha1).clamp(1, 20) / gain(problem.L) ** 2
+    tau = torch.stack([tau_u, tau_L, 1.5 * tau_u / gain(problem.K) ** 2, 0 * tau_u], 1)
+    degree = max(problem.L.shape[-1], problem.K.shape[-1] - 1, 2)
+    size = (_SYMBOL_SAMPLES * degree,) * 2
+    symbol = spectral._symbol(_wide(problem.K), _wide(problem.L), tau, size)
+    # Between the samples, a trigonometric polynomial can exceed them by at most this factor.
+    peak = spectral._largest_eigenvalue(symbol).amax((1, 2)) / math.cos(math.pi / _SYMBOL_SAMPLES) ** 2
+    return _steps(problem, tau, peak.reciprocal().view(-1, 1, 1, 1), _RELAXATION)
+
+
+def first_fft_tau(problem: Problem) -> Tensor:
+    """Return primal steps for the FFT solver to start from; `rebalance` improves on them."""
+    alpha1, alpha0 = (_wide(alpha).clamp(1e-4, 1e4) for alpha in effective_weights(problem))
+    tau_u = torch.full_like(alpha1, 0 if isinstance(problem.G, Exact) else 1)
+    tau_L = 0.003 / alpha1 / gain(problem.L) ** 2
+    tau_K = 0.003 / alpha0 * (alpha1 / alpha0).clamp(max=1) / gain(problem.K) ** 2
+    return _keep_in_range(problem, torch.stack([tau_u, tau_L, tau_K, 0.01 / alpha0], 1))
+
+
+def fft_steps(problem: Problem, tau: Tensor) -> Steps:
+    """Return these primal steps, with the inverse of the symbol as σ."""
+    symbol = spectral._symbol(_wide(problem.K), _wide(problem.L), tau, problem.canvas.size)
+    return _steps(problem, tau, spectral._inverse_factor(symbol), _RELAXATION)
+
+
+def _norms(field: Tensor) -> Tensor:
+    # Summing row by row keeps float32 accurate, and needs no contiguous copy.
+    return _wide(torch.linalg.vector_norm(field, dim=-1)).flatten(1).norm(dim=1)
+
+
+def movement(problem: Problem, now: State, before: State) -> tuple[Tensor, Tensor]:
+    """Return how far each primal block has moved, and how far the force of p on it has."""
+    u, v_L, v_K, p, slack = (a - b for a, b in zip(now, before, strict=True))
+    w = E_adjoint(p)
+    forces = (
+        _norms(D_adjoint(w)),
+        spectral._filtered_norm(problem.L, w),
+        spectral._filtered_norm(problem.K, p),
+        _norms(p),
+    )
+    return torch.stack([*map(_norms, (u, v_L, v_K, slack))], 1), torch.stack(forces, 1)
+
+
+def rebalance(problem: Problem, tau: Tensor, primal: Tensor, dual: Tensor) -> Tensor:
+    """Move each step towards the ratio of its block's movement to that of its force.
+
+    The FFT solver contracts ``Σ |x − x*|² / τ + τ |A*(p − p*)|²``. That ratio minimises the sum,
+    if the last movement is a guide to the distance still to go.
+    """
+    change = (primal / dual / tau).nan_to_num(1.0, 1.0).clamp(1e-2, 1e2) ** 0.6
+    change[:, 0] = 1  # the curvature of the data term sets the step of u
+    # A new σ costs several iterations, so a small change is not worth making.
+    worthwhile = change.log().abs().amax(1, keepdim=True) > math.log(1.3)
+    return _keep_in_range(problem, torch.where(worthwhile, tau * change, tau))
+
+
+def _keep_in_range(problem: Problem, tau: Tensor) -> Tensor:
+    """Keep the symbol invertible in floating point, although idle blocks want no step at all."""
+    tau = tau.clone()
+    tau_L, tau_K = tau[:, 1] * gain(problem.L) ** 2, tau[:, 2] * gain(problem.K) ** 2
+    largest = torch.stack([tau[:, 0], tau_L, tau_K]).amax(0)
+    floor = largest * (1e-8 if problem.K.dtype == torch.float32 else 1e-12)
+    if problem.canvas.boundary == "periodic":
+        tau[:, 3] = 0  # every p is valid, so there is no slack
+    for column, scale in ((1, gain(problem.L)), (2, gain(problem.K)), (3, 1)):
+        tau[:, column] = tau[:, column].maximum(floor / scale**2).clamp(max=1e6 / scale**2)
+    return tau

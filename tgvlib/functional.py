@@ -1,0 +1,156 @@
+"""The value of TGV at a given image."""
+
+import math
+import warnings
+
+import torch
+from torch import Tensor
+
+from . import _bounds
+from ._arrays import Array, as_images, as_tensor
+from ._driver import Run, drive
+from ._fidelity import Exact
+from ._files import PathLike
+from ._problem import Problem
+from ._scaling import Inputs, Units
+from ._stopping import ConvergenceWarning, Value
+from .grid import D2
+from .schemes import Scheme, get_scheme
+from .solver import _MAX_ITER, _costs_nothing, _settings
+
+__all__ = ["tgv", "tgv_bounds"]
+
+
+def tgv(
+    u: Array,
+    alpha1: float,
+    alpha0: float,
+    *,
+    scheme: Scheme | PathLike = "handcrafted-4-4",
+    boundary: str = "free",
+    h: float = 1.0,
+    slope: tuple[float, float] | None = None,
+    tol: float = 1e-4,
+    max_iter: int = _MAX_ITER,
+    backend: str = "auto",
+    progress: bool = True,
+) -> float:
+    """Return ``min α1 |v_L| + α0 |v_K|`` subject to ``D²u = E L*v_L + K*v_K``.
+
+    Parameters
+    ----------
+    u : array or tensor of shape (M, N)
+        The image.
+    alpha1, alpha0, scheme, boundary, max_iter, backend, progress
+        As for `solve`.
+    h : float
+        The size of a pixel: ``TGV_h(u; α1, α0) = h · TGV_1(u; α1, α0 / h)``.
+    slope : (float, float), optional
+        For a periodic boundary: the gradient, per unit length down and across, of an affine part
+        that u holds beside its periodic one. Samples alone cannot tell the two apart.
+    tol : float
+        The relative error of the value. Missing it gives a `ConvergenceWarning`.
+
+    Returns
+    -------
+    float
+        Infinite if, on a periodic grid, u holds a frequency that no filter can produce.
+
+    Examples
+    --------
+    A jump costs α1 times its height and length, and a ramp costs nothing.
+
+    >>> jump = np.repeat([[0.0, 1.0]] * 3, 8, axis=1)
+    >>> round(tgv(jump, 1, 2), 2), tgv(np.ones((4, 6)).cumsum(1), 1, 2)
+    (3.0, 0.0)
+    """
+    options = scheme, boundary, h, slope, tol, max_iter, backend, progress
+    return _evaluate(u, alpha1, alpha0, *options)[1]
+
+
+def tgv_bounds(
+    u: Array,
+    alpha1: float,
+    alpha0: float,
+    *,
+    scheme: Scheme | PathLike = "handcrafted-4-4",
+    boundary: str = "free",
+    h: float = 1.0,
+    slope: tuple[float, float] | None = None,
+    tol: float = 1e-4,
+    max_iter: int = _MAX_ITER,
+    backend: str = "auto",
+    progress: bool = True,
+) -> tuple[float, float, float]:
+    """Return a rigorous lower bound, the value that `tgv` gives, and a rigorous upper bound.
+
+    The arguments are those of `tgv`. The bounds are usually further apart than `tol`.
+    """
+    return _evaluate(u, alpha1, alpha0, scheme, boundary, h, slope, tol, max_iter, backend, progress)
+
+
+def _evaluate(
+    u: Array,
+    alpha1: float,
+    alpha0: float,
+    scheme: Scheme | PathLike,
+    boundary: str,
+    h: float,
+    slope: tuple[float, float] | None,
+    tol: float,
+    max_iter: int,
+    backend: str,
+    progress: bool,
+) -> tuple[float, float, float]:
+    image = as_images(u, "u").detach()
+    if image.ndim != 2:
+        raise ValueError(f"u has shape {tuple(image.shape)}. Pass one image of shape (M, N).")
+    if not 0 < h < math.inf:
+        raise ValueError(f"h is {h}. Pass the size of a pixel, a positive number.")
+    if image.device.type == "mps":  # it lacks float64, which second differences need
+        image = image.cpu()
+    settings = _settings(image, tol, max_iter, "fft", backend, progress)._replace(gauge=Value())
+    rounding = 8 * torch.finfo(torch.float64).eps * float(image.abs().max())
+    image = _without_plane(image.double(), boundary, h, slope)
+    inputs = Inputs(*(x.detach() for x in Inputs.of(image, alpha1, alpha0, get_scheme(scheme))))
+
+    # TGV is homogeneous in u and in the weights, so both can be brought near 1.
+    units, weight = Units.of(inputs.f), float(inputs.alpha1) or float(inputs.alpha0) or 1.0
+    unit = float(units.range) / weight
+    inputs = inputs._replace(alpha1=inputs.alpha1 * unit, alpha0=inputs.alpha0 * unit / h)
+    problem = units.problem(inputs, Exact, boundary)
+    if D2(image, boundary).abs().max() <= rounding or _costs_nothing(problem):
+        return 0.0, 0.0, 0.0
+    run = Run.cold(problem)
+    if boundary == "periodic" and _bounds.upper_bound(problem, run.state).isinf():
+        return math.inf, math.inf, math.inf
+
+    run = drive(problem, run, settings)
+    if tol and run.error > tol:
+        warnings.warn(ConvergenceWarning.about("value", run.error, tol, max_iter), stacklevel=3)
+    lower, upper = _bounds.bounds(problem, run.state)
+    value = _lagrangian(problem, run).clamp(lower, upper)
+    scale = h * weight * float(units.range)
+    return float(lower) * scale, float(value) * scale, float(upper) * scale
+
+
+def _lagrangian(problem: Problem, run: Run) -> Tensor:
+    """Return the saddle function's value, in which the errors of v and p cancel to first order."""
+    coupling = (problem.residual(run.state) * run.state.p * problem.valid).sum((1, 2, 3))
+    return _bounds.cost(problem, run.state) + coupling
+
+
+def _without_plane(u: Tensor, boundary: str, h: float, slope: Array | None) -> Tensor:
+    """Remove the affine part that costs nothing, which would only blur the solver's scale."""
+    if slope is not None and boundary != "periodic":
+        raise ValueError('slope has a meaning only with boundary="periodic". Leave it out.')
+    if boundary == "free":
+        per_pixel = torch.stack([u.diff(dim=axis).mean() for axis in (0, 1)]).nan_to_num(0.0)
+    elif slope is None:
+        return u
+    else:
+        per_pixel = h * as_tensor(slope, "slope").to(u)
+        if per_pixel.shape != (2,) or not per_pixel.isfinite().all():
+            raise ValueError(f"slope is {slope}. Pass two finite numbers: down and across.")
+    i, j = (torch.arange(side).to(u) for side in u.shape)
+    return u - per_pixel[0] * i[:, None] - per_pixel[1] * j

@@ -1,0 +1,197 @@
+"""Minimise a data term plus TGV, or evaluate TGV, to a tolerance and with bounds."""
+
+import warnings
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from . import _bounds, spectral
+from ._arrays import Array, as_images, like, widest
+from ._backends import choose_backend
+from ._driver import METHODS, Run, Settings, drive
+from ._fidelity import SquaredError
+from ._files import PathLike
+from ._problem import D, E, Problem
+from ._scaling import Inputs, Units, check_limits
+from ._steps import effective_weights
+from ._stopping import ConvergenceWarning, Distance
+from .schemes import Scheme, get_scheme
+
+__all__ = ["Result", "solve"]
+
+_MAX_ITER = 200_000
+
+
+class _Memory(NamedTuple):
+    """What a warm start needs."""
+
+    run: Run
+    units: Units
+    layout: str
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """What `solve` found. Pass it as `init` to start another solve from here.
+
+    Attributes
+    ----------
+    u : array or tensor
+        The minimiser, in the shape of the data.
+    converged : bool
+        Whether every image met the tolerance.
+    iterations : int
+        How many iterations the slowest image took.
+    lower, upper : array or tensor
+        Bounds on the minimum, one pair per image. They hold whether or not the solve converged.
+        `upper` is infinite if the filters cannot represent what is left of the residual.
+    """
+
+    u: Array = field(repr=False)
+    converged: bool
+    iterations: int
+    lower: Array
+    upper: Array
+    _memory: _Memory = field(repr=False)
+
+
+def solve(
+    data: Array,
+    alpha1: Array,
+    alpha0: Array,
+    *,
+    scheme: Scheme | PathLike = "handcrafted-4-4",
+    boundary: str = "free",
+    tol: float = 1e-3,
+    max_iter: int = _MAX_ITER,
+    init: Result | None = None,
+    backend: str = "auto",
+    method: str = "auto",
+    progress: bool = True,
+) -> Result:
+    """Minimise ``½ |u − data|² + TGV(u)``, for the numbers as given.
+
+    Parameters
+    ----------
+    data : array or tensor of shape (..., M, N)
+        An image, or a batch of them. The result is of the same kind, on the same device.
+    alpha1, alpha0 : float, or one per image
+        The weights of the first-order and the second-order term.
+    scheme : name, path or Scheme
+        The discretisation.
+    boundary : {"free", "neumann", "periodic"}
+        With "free", affine images cost nothing. "neumann" is the paper's choice.
+    tol : float
+        The RMS distance from the exact minimiser, as a share of the data's range. The solver
+        stops on an estimate of it, calibrated so that the true distance is within ``2 · tol``.
+        ``tol=0`` runs exactly `max_iter` iterations, and does not warn.
+    max_iter : int
+        Stopping here gives ``converged=False`` and a `ConvergenceWarning`.
+    init : Result, optional
+        An earlier result for data and filters of the same shapes, to start from.
+    backend : {"auto", "torch", "numba"}
+        "auto" is Numba on the CPU and PyTorch elsewhere.
+    method : {"auto", "diagonal", "symbol", "fft"}
+        The dual step of Algorithm 1: the paper's diagonal preconditioning, the larger step that
+        the Fourier symbol allows, or the symbol's inverse. "auto" takes "symbol" for weak weights,
+        small filters and a loose tolerance (and for ``tol=0``), and "fft" otherwise.
+    progress : bool
+        Show a progress bar once a solve has lasted a few seconds.
+
+    Notes
+    -----
+    `u` is float32 for float32 data, and float64 otherwise. The iteration itself runs in float32
+    wherever that can meet the tolerance, and in the precision of `u` for ``tol=0``.
+
+    Examples
+    --------
+    >>> step = np.repeat([[0.0, 1.0]], 8, axis=1)
+    >>> result = solve(step, 0.1, 10.0, tol=1e-6)
+    >>> result.converged, bool(result.lower <= result.upper < result.lower + 1e-3)
+    (True, True)
+    """
+    images = as_images(data, "data")
+    inputs = Inputs.of(images, alpha1, alpha0, get_scheme(scheme))
+    settings = _settings(images, tol, max_iter, method, backend, progress)
+    u, problem, memory = _minimise(inputs, boundary, settings, init)
+    run, units = memory.run, memory.units
+    # The bounds need float64, which Apple's GPUs lack.
+    device = images.device if widest(images.device) == torch.float64 else torch.device("cpu")
+    lower, upper = (
+        like((bound * units.range.flatten().to(device) ** 2).view(images.shape[:-2]), data)
+        for bound in _bounds.bounds(problem.to(device, torch.float64), run.state)
+    )
+    converged, iterations = bool((run.error <= tol).all()), int(run.iterations.max())
+    return Result(like(u.view(images.shape), data), converged, iterations, lower, upper, memory)
+
+
+def _settings(
+    images: Tensor, tol: float, max_iter: int, method: str, backend: str, progress: bool
+) -> Settings:
+    check_limits(tol, max_iter)
+    if method not in METHODS:
+        raise ValueError(f"Unknown method {method!r}. Choose one of {', '.join(METHODS)}.")
+    backend = choose_backend(backend, images.device)
+    return Settings(Distance(), float(tol), int(max_iter), method, backend, progress)
+
+
+def _minimise(
+    inputs: Inputs, boundary: str, settings: Settings, init: Result | None
+) -> tuple[Tensor, Problem, _Memory]:
+    """Return the minimiser, the problem in the solver's units, and where the run ended."""
+    f = inputs.f.detach()
+    units = Units.of(f)
+    exact = units.problem(Inputs(*(x.detach() for x in inputs)), SquaredError, boundary)
+    problem = exact.to(f.device, _working_precision(exact, settings.tol) if settings.tol else f.dtype)
+    layout = f"data {tuple(f.shape)}, K {tuple(problem.K.shape)}, L {tuple(problem.L.shape)}, {boundary}"
+
+    run = Run.cold(problem)
+    trivial = _costs_nothing(exact) & (settings.tol > 0)
+    if init is not None:
+        run = _warm(run, init, units, layout, trivial)
+    run = drive(problem, run._replace(error=run.error.masked_fill(trivial, 0)), settings)
+    if settings.tol and (run.error > settings.tol).any():
+        warnings.warn(ConvergenceWarning.about("solve", run.error, settings.tol, settings.max_iter), stacklevel=3)
+
+    # Adding the change to the data keeps the data's own digits.
+    change = problem.canvas.crop(run.state.u - problem.G.f)
+    return (f + change * units.range).to(f.dtype), exact, _Memory(run, units, layout)
+
+
+def _working_precision(problem: Problem, tol: float) -> torch.dtype:
+    """Return float32 if its rounding stays far below the tolerance. Strong weights amplify it."""
+    alpha1, alpha0 = effective_weights(problem)
+    size_of_p = float(torch.minimum(alpha0, alpha1 * max(problem.canvas.shape)).max())
+    return torch.float32 if tol >= 5e-5 and tol >= 2e-6 * size_of_p else problem.K.dtype
+
+
+def _costs_nothing(problem: Problem) -> Tensor:
+    """Return for which images the data has zero TGV, and so is its own minimiser."""
+    free = ~(E(D(problem.G.f)) * problem.valid).flatten(1).any(1)
+    for alpha, bank in ((problem.alpha1, problem.L), (problem.alpha0, problem.K)):
+        if not alpha.all():
+            # A zero weight lets its field absorb everything, unless the filters lose some mode.
+            power = spectral._power(bank, problem.canvas.size).flatten(1)
+            weakest = power.amin(1) if problem.canvas.boundary == "periodic" else power.amax(1)
+            free |= (alpha.flatten() == 0) & (weakest > 1e-12 * power.max()).all()
+    return free
+
+
+def _warm(cold: Run, init: Result, units: Units, layout: str, trivial: Tensor) -> Run:
+    """Return a run that starts where an earlier one ended, except on images that need none."""
+    if not isinstance(init, Result):
+        raise TypeError(f"init is a {type(init).__name__}. Pass the Result of an earlier solve.")
+    run, old_units, old_layout = init._memory
+    if layout != old_layout:
+        raise ValueError(
+            f"init was solved with {old_layout}, and this problem has {layout}. "
+            "Pass a result of the same shapes and boundary, or none."
+        )
+    state = units.convert(run.state.map(lambda x: x.to(cold.state.u)), old_units)
+    for warm, fresh in zip(state, cold.state, strict=True):
+        warm[trivial] = fresh[trivial]
+    # A finished run has shown how slow its slowest mode is; an unfinished one is still finding out.
+    age = run.age.maximum(run.iterations) if init.converged else run.age + run.iterations
+    return cold._replace(state=state, tau=run.tau.to(cold.tau), age=age.to(cold.age))
