@@ -29,14 +29,18 @@ def filter_bank(bank: ArrayLike, symbol: str, *, titles: Sequence[str] | None = 
     roomy = size <= 3 and count <= 4
     height = components * min(1.15, 6 / count) + 0.8
     figure, grid = panels(count, components, height=height, squeeze=False)
-    largest, reach = np.abs(bank).max(), size // 2
+    largest, reach, edge = np.abs(bank).max(), size // 2, size / 2
     for (component, number), axes in np.ndenumerate(grid):
         taps = bank[component, number]
-        extent = (-reach - 0.5, reach + 0.5, reach + 0.5, -reach - 0.5)
+        extent = (-edge, edge, edge, -edge)
         drawn = axes.imshow(taps, cmap="RdBu_r", vmin=-largest, vmax=largest, extent=extent)
+        if roomy:
+            between = np.arange(-edge + 1, edge)
+            axes.hlines(between, -edge, edge, color="0.75", linewidth=0.6)
+            axes.vlines(between, -edge, edge, color="0.75", linewidth=0.6)
         ticks = range(-reach, reach + 1) if roomy else []
         axes.set(xticks=ticks, yticks=ticks, xlabel="$n$")
-        axes.set_ylabel(f"${symbol}^{component + 1}$" + ("\n$m$" if roomy else ""))
+        axes.set_ylabel(rf"${symbol}^{{{component + 1},\cdot}}$" + ("\n$m$" if roomy else ""))
         axes.set_title(titles[number] if component == 0 else "")
         axes.spines[:].set_visible(True)
         axes.label_outer()

@@ -1,0 +1,48 @@
+title: Discretising TGV
+author: the tgvlib authors
+copyright: "2026"
+only_build_toc_files: true
+exclude_patterns: [".*", "_build", "**.ipynb_checkpoints"]
+
+execute:
+  execute_notebooks: force
+  timeout: 600
+  # Progress bars and the compiler's notice depend on the machine.
+  stderr_output: remove
+
+parse:
+  myst_enable_extensions: [colon_fence, deflist, dollarmath]
+
+bibtex_bibfiles: [book/references.bib]
+
+sphinx:
+  recursive_update: true
+  config:
+    # Listed in full to leave out the default sphinx_thebe, whose script fails on every page.
+    extensions:
+      - sphinx_togglebutton
+      - sphinx_copybutton
+      - myst_nb
+      - jupyter_book
+      - sphinx_comments
+      - sphinx_external_toc
+      - sphinx_design
+      - sphinx_book_theme
+      - sphinx_multitoc_numbering
+      - sphinxcontrib.bibtex
+      - sphinx_exercise
+      - sphinx_proof
+      - sphinx-mathjax-offline
+    html_context: { default_mode: auto }
+    bibtex_reference_style: author_year
+    html_static_path: [book/_static]
+    html_css_files: [book.css]
+    # A second search field in the header would disable the menu on phones.
+    html_theme_options: { navbar_persistent: [] }
+    # The pages have no kernel: show each widget's recorded frames, and load nothing from a CDN.
+    nb_ipywidgets_js: {}
+    nb_mime_priority_overrides: [[html, text/html, 5]]
+    nb_execution_show_tb: true
+    nb_merge_streams: true
+    nb_code_prompt_show: Show the code
+    nb_code_prompt_hide: Hide the code
