@@ -61,7 +61,9 @@ def random_case(seed, shape=(13, 18)):
     f = image(kind, shape, seed)
     alpha1 = np.ptp(f) * 10 ** rng.uniform(-3, 1)
     alpha0 = alpha1 * rng.choice([0.5, 2, 2, 16])
-    return Case(kind, f, alpha1, alpha0, schemes[seed // 5 % 5], BOUNDARIES[rng.choice([0, 0, 1, 2])])
+    return Case(
+        kind, f, alpha1, alpha0, schemes[seed // 5 % 5], BOUNDARIES[rng.choice([0, 0, 1, 2])]
+    )
 
 
 def distance(u, exact, f):

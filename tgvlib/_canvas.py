@@ -90,6 +90,6 @@ class Canvas:
         P, Q = self.size
         if not any(field.stride()):  # shared zeros stay shared
             return field[..., :1, :1].expand(*field.shape[:-2], P, Q)
-        if P <= field.shape[-2] and Q <= field.shape[-1]:
+        if field.shape[-2] >= P and field.shape[-1] >= Q:
             return field[..., :P, :Q]
         return F.pad(field, (0, Q - field.shape[-1], 0, P - field.shape[-2]))

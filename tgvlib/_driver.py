@@ -37,8 +37,8 @@ class Run(NamedTuple):
 
     def take(self, images: Tensor) -> "Run":
         """Return the run of some of the images."""
-        states = (state.map(lambda field: _take(field, images)) for state in self[:2])
-        return Run(*states, *(x[images] for x in self[2:]))  # type: ignore[arg-type]
+        state, adjoint = (s.map(lambda x: _take(x, images)) for s in (self.state, self.adjoint))
+        return Run(state, adjoint, *(x[images] for x in self[2:]))
 
 
 class Settings(NamedTuple):
@@ -69,12 +69,11 @@ def _join(parts: list[tuple[Tensor, Run]], problem: Problem) -> Run:
             return pieces[0][:1].expand(len(order), *pieces[0].shape[1:])
         return torch.cat(pieces)[order]
 
-    runs = [run for _, run in parts]
-    states = (
-        State(*map(joined, zip(*(run[n].map(problem.canvas.refit) for run in runs), strict=True)))
-        for n in range(2)
-    )
-    return Run(*states, *map(joined, zip(*(run[2:] for run in runs), strict=True)))  # type: ignore[arg-type]
+    def joined_states(states: tuple[State, ...]) -> State:
+        return State(*map(joined, zip(*(s.map(problem.canvas.refit) for s in states), strict=True)))
+
+    states, adjoints, *others = zip(*(run for _, run in parts), strict=True)
+    return Run(joined_states(states), joined_states(adjoints), *map(joined, others))
 
 
 def _plain_pays(problem: Problem, run: Run, tol: float) -> Tensor:
@@ -99,16 +98,26 @@ def drive(problem: Problem, run: Run, settings: Settings, loss: Loss | None = No
 
     layout = "{desc}: {n}/{total} images [{elapsed}{postfix}] {bar}"
     hidden = not settings.progress
-    with tqdm(desc="tgvlib", total=B, bar_format=layout, delay=3, leave=False, disable=hidden, miniters=0) as bar:
+    with tqdm(
+        desc="tgvlib", total=B, bar_format=layout, delay=3, leave=False, disable=hidden, miniters=0
+    ) as bar:
         for fft in (False, True):
             handing_over = method == "auto" and not fft
             limit = min(settings.max_iter, _PLAIN_BUDGET) if handing_over else settings.max_iter
             waiting = (run.error > settings.tol) & (run.iterations < limit)
             waiting &= torch.full_like(plain, method in ("auto", "fft")) if fft else plain
-            parts = [(everyone[~waiting], run.take(everyone[~waiting]))] if not waiting.all() else []
+            parts = (
+                [(everyone[~waiting], run.take(everyone[~waiting]))] if not waiting.all() else []
+            )
             for piece in everyone[waiting].split(chunk) if waiting.any() else ():
-                part = problem.take(piece), run.take(piece), loss and Loss(*(x[piece] for x in loss))
-                phase = _phase(*part, settings._replace(method="fft" if fft else method), limit, bar)
+                part = (
+                    problem.take(piece),
+                    run.take(piece),
+                    loss and Loss(*(x[piece] for x in loss)),
+                )
+                phase = _phase(
+                    *part, settings._replace(method="fft" if fft else method), limit, bar
+                )
                 parts += [(piece[images], done) for images, done in phase]
             run = _join(parts, problem)
     return run
@@ -160,14 +169,17 @@ def _phase(
         history.append((count, gauge.read(iteration)))
         error = estimate(gauge, history, run.age)
         if error.isnan().any():
-            raise FloatingPointError("The iteration overflowed. Scale the filters and weights towards 1.")
+            raise FloatingPointError(
+                "The iteration overflowed. Scale the filters and weights towards 1."
+            )
         if count < _FEWEST or settings.tol == 0:
             error = torch.full_like(error, torch.inf)
-        run = Run(iteration.state, iteration.adjoint, run.tau, run.age, run.iterations + stride, error)
+        run = Run(
+            iteration.state, iteration.adjoint, run.tau, run.age, run.iterations + stride, error
+        )
 
         if before is not None:
             primal, dual = _steps.movement(problem, run.adjoint if loss else run.state, before)
-            HOOK(run, count, stride, primal, dual, history)
             tau = _steps.rebalance(problem, run.tau, primal, dual)
             if not tau.equal(run.tau):
                 run = run._replace(tau=tau)
@@ -185,7 +197,3 @@ def _phase(
             history = [(when, [x[rest] for x in reading]) for when, reading in history]
             iteration = start(settings.backend, problem, run.state, loss, run.adjoint)
             steps = choose_steps()
-
-
-def HOOK(*a):
-    pass

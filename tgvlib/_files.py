@@ -11,8 +11,14 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+import platformdirs
 
 PathLike = str | os.PathLike[str]
+
+
+def cache_folder() -> Path:
+    """Return the folder for downloads and long results: ``TGVLIB_CACHE``, or the user's cache."""
+    return Path(os.environ.get("TGVLIB_CACHE") or platformdirs.user_cache_dir("tgvlib"))
 
 
 @contextmanager

@@ -78,7 +78,9 @@ class Problem(NamedTuple):
     ) -> "Problem":
         """Lay out a data term on images (B, M, N), with a weight per image."""
         f = G.f
-        canvas = Canvas.around((f.shape[1], f.shape[2]), boundary, max(*K.shape[2:], *L.shape[2:]) // 2)
+        canvas = Canvas.around(
+            (f.shape[1], f.shape[2]), boundary, max(*K.shape[2:], *L.shape[2:]) // 2
+        )
         G = G._replace(f=canvas.extend(f), weight=canvas.share(G.weight))
         alpha1, alpha0 = (alpha.to(f).reshape(-1, 1, 1, 1, 1) for alpha in (alpha1, alpha0))
         return cls(G, alpha1, alpha0, K.to(f), L.to(f), canvas, canvas.valid(f.device))

@@ -30,9 +30,13 @@ class Inputs(NamedTuple):
     def of(cls, images: Tensor, alpha1: Array, alpha0: Array, scheme: Scheme) -> "Inputs":
         """Check the weights, and flatten the batch."""
         batch, device = tuple(images.shape[:-2]), images.device
-        K, L = (as_tensor(bank, "scheme").to(widest(device)).to(device) for bank in (scheme.K, scheme.L))
+        K, L = (
+            as_tensor(bank, "scheme").to(widest(device)).to(device) for bank in (scheme.K, scheme.L)
+        )
         if not (K.isfinite().all() and L.isfinite().all()):
-            raise ValueError("The scheme's tensors have become NaN or infinite. Restore finite ones.")
+            raise ValueError(
+                "The scheme's tensors have become NaN or infinite. Restore finite ones."
+            )
         return cls(
             images.reshape(-1, *images.shape[-2:]),
             as_weights(alpha1, "alpha1", batch, device),

@@ -16,6 +16,7 @@ from ._fidelity import Exact
 from ._problem import D_adjoint, E_adjoint, Problem, State, Steps
 
 _RELAXATION = 1.9
+_SAFETY = 1.01  # over-relaxation leaves no room for rounding in σ
 _SYMBOL_SAMPLES = 16  # frequencies per axis, for each degree of the symbol
 
 
@@ -64,7 +65,9 @@ def symbol_steps(problem: Problem) -> Steps:
     size = (_SYMBOL_SAMPLES * degree,) * 2
     symbol = spectral._symbol(_wide(problem.K), _wide(problem.L), tau, size)
     # Between the samples, a trigonometric polynomial can exceed them by at most this factor.
-    peak = spectral._largest_eigenvalue(symbol).amax((1, 2)) / math.cos(math.pi / _SYMBOL_SAMPLES) ** 2
+    peak = (
+        spectral._largest_eigenvalue(symbol).amax((1, 2)) / math.cos(math.pi / _SYMBOL_SAMPLES) ** 2
+    )
     return _steps(problem, tau, peak.reciprocal().view(-1, 1, 1, 1), _RELAXATION)
 
 
@@ -79,7 +82,9 @@ def first_fft_tau(problem: Problem) -> Tensor:
 
 def fft_steps(problem: Problem, tau: Tensor) -> Steps:
     """Return these primal steps, with the inverse of the symbol as σ."""
-    symbol = spectral._symbol(_wide(problem.K), _wide(problem.L), tau, problem.canvas.size)
+    symbol = spectral._symbol(
+        _wide(problem.K), _wide(problem.L), _SAFETY * tau, problem.canvas.size
+    )
     return _steps(problem, tau, spectral._inverse_factor(symbol), _RELAXATION)
 
 
@@ -108,7 +113,6 @@ def rebalance(problem: Problem, tau: Tensor, primal: Tensor, dual: Tensor) -> Te
     if the last movement is a guide to the distance still to go.
     """
     change = (primal / dual / tau).nan_to_num(1.0, 1.0).clamp(1e-2, 1e2) ** 0.6
-    change[:, 0] = 1  # the curvature of the data term sets the step of u
     # A new σ costs several iterations, so a small change is not worth making.
     worthwhile = change.log().abs().amax(1, keepdim=True) > math.log(1.3)
     return _keep_in_range(problem, torch.where(worthwhile, tau * change, tau))
@@ -116,12 +120,13 @@ def rebalance(problem: Problem, tau: Tensor, primal: Tensor, dual: Tensor) -> Te
 
 def _keep_in_range(problem: Problem, tau: Tensor) -> Tensor:
     """Keep the symbol invertible in floating point, although idle blocks want no step at all."""
-    tau = tau.clone()
-    tau_L, tau_K = tau[:, 1] * gain(problem.L) ** 2, tau[:, 2] * gain(problem.K) ** 2
-    largest = torch.stack([tau[:, 0], tau_L, tau_K]).amax(0)
-    floor = largest * (1e-8 if problem.K.dtype == torch.float32 else 1e-12)
-    if problem.canvas.boundary == "periodic":
-        tau[:, 3] = 0  # every p is valid, so there is no slack
-    for column, scale in ((1, gain(problem.L)), (2, gain(problem.K)), (3, 1)):
-        tau[:, column] = tau[:, column].maximum(floor / scale**2).clamp(max=1e6 / scale**2)
-    return tau
+    gains = torch.stack([tau.new_ones(()), gain(problem.L), gain(problem.K), tau.new_ones(())]) ** 2
+    tau_u, tau_L, tau_K, tau_slack = (tau * gains).clamp(max=1e6).T
+    tau_u = torch.where(tau_u > 0, tau_u.clamp(1e-6, 1), 0)  # at most the data term's curvature
+    spread = 1e-7 if problem.K.dtype == torch.float32 else 1e-9
+    floor = spread * torch.stack([tau_u, tau_L, tau_K]).amax(0)
+    # On a periodic image every p is valid, and there is no slack.
+    tau_slack = floor if problem.canvas.boundary == "periodic" else tau_slack.maximum(floor)
+    # Far below the slack's, a step no longer shows in the symbol, and is only slow to come back.
+    floor = floor.maximum(0.1 * tau_slack)
+    return torch.stack([tau_u, tau_L.maximum(floor), tau_K.maximum(floor), tau_slack], 1) / gains

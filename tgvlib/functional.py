@@ -86,7 +86,9 @@ def tgv_bounds(
 
     The arguments are those of `tgv`. The bounds are usually further apart than `tol`.
     """
-    return _evaluate(u, alpha1, alpha0, scheme, boundary, h, slope, tol, max_iter, backend, progress)
+    return _evaluate(
+        u, alpha1, alpha0, scheme, boundary, h, slope, tol, max_iter, backend, progress
+    )
 
 
 def _evaluate(

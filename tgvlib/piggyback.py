@@ -62,11 +62,11 @@ def _filter_gradients(problem: Problem, state: State, adjoint: State) -> tuple[T
     with torch.enable_grad():
         K, L = (bank.detach().requires_grad_() for bank in (problem.K, problem.L))
         for b in range(len(state.u)):
-            change = sum(
+            terms = [
                 (x.v_K[b] * convolve(K, y.p[b])).sum()
                 + (x.v_L[b] * convolve(L, E_adjoint(y.p[b]))).sum()
                 for x, y in ((state, adjoint), (adjoint, state))
-            )
-            gradients.append(torch.autograd.grad(-change, (K, L)))
+            ]
+            gradients.append(torch.autograd.grad(-terms[0] - terms[1], (K, L)))
     dK, dL = (torch.stack(per_image) for per_image in zip(*gradients, strict=True))
     return dK, dL

@@ -58,7 +58,9 @@ def denoise(
         raise ValueError(
             "denoise needs a weight. Pass alpha1: about 0.65 times the noise's standard deviation."
         )
-    alpha1 = as_weights(alpha1, "alpha1", tuple(planes.shape[:-2]), planes.device).view(planes.shape[:-2])
+    alpha1 = as_weights(alpha1, "alpha1", tuple(planes.shape[:-2]), planes.device).view(
+        planes.shape[:-2]
+    )
     scheme = get_scheme("handcrafted-4-4" if scheme is None else scheme)
     inputs = Inputs.of(planes, alpha1, 2 * alpha1 if alpha0 is None else alpha0, scheme)
     settings = _settings(planes, tol, max_iter, "auto", backend, progress)

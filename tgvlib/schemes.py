@@ -104,7 +104,7 @@ def _checked_bank(bank: Array, name: str, components: int) -> Array:
 
 def _interpolator(position: tuple[int, int], site: tuple[int, int]) -> np.ndarray:
     """Return the 3×3 filter that averages the samples nearest to `site`."""
-    along_axis = {0: [0, 1, 0], 1: [0.5, 0.5, 0], -1: [0, 0.5, 0.5]}
+    along_axis = {0: [0.0, 1.0, 0.0], 1: [0.5, 0.5, 0.0], -1: [0.0, 0.5, 0.5]}
     return np.outer(along_axis[site[0] - position[0]], along_axis[site[1] - position[1]])
 
 

@@ -144,8 +144,12 @@ def _minimise(
     f = inputs.f.detach()
     units = Units.of(f)
     exact = units.problem(Inputs(*(x.detach() for x in inputs)), SquaredError, boundary)
-    problem = exact.to(f.device, _working_precision(exact, settings.tol) if settings.tol else f.dtype)
-    layout = f"data {tuple(f.shape)}, K {tuple(problem.K.shape)}, L {tuple(problem.L.shape)}, {boundary}"
+    problem = exact.to(
+        f.device, _working_precision(exact, settings.tol) if settings.tol else f.dtype
+    )
+    layout = (
+        f"data {tuple(f.shape)}, K {tuple(problem.K.shape)}, L {tuple(problem.L.shape)}, {boundary}"
+    )
 
     run = Run.cold(problem)
     trivial = _costs_nothing(exact) & (settings.tol > 0)
@@ -153,7 +157,10 @@ def _minimise(
         run = _warm(run, init, units, layout, trivial)
     run = drive(problem, run._replace(error=run.error.masked_fill(trivial, 0)), settings)
     if settings.tol and (run.error > settings.tol).any():
-        warnings.warn(ConvergenceWarning.about("solve", run.error, settings.tol, settings.max_iter), stacklevel=3)
+        warnings.warn(
+            ConvergenceWarning.about("solve", run.error, settings.tol, settings.max_iter),
+            stacklevel=3,
+        )
 
     # Adding the change to the data keeps the data's own digits.
     change = problem.canvas.crop(run.state.u - problem.G.f)

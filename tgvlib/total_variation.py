@@ -50,10 +50,17 @@ def denoise_tv(image: Array, alpha1: Array, *, tol: float = 1e-3, max_iter: int 
     data = images.reshape(-1, *images.shape[-2:])
     units = Units.of(data)
     f, alpha = (data - units.centre) / units.range, weights / units.range.flatten()
-    changes, errors = zip(*(_change(*pair, tol, max_iter) for pair in zip(f, alpha.tolist(), strict=True)), strict=True)
+    changes, errors = zip(
+        *(_change(*pair, tol, max_iter) for pair in zip(f, alpha.tolist(), strict=True)),
+        strict=True,
+    )
     if tol and max(errors) > tol:
-        warnings.warn(ConvergenceWarning.about("solve", torch.tensor(errors), tol, max_iter), stacklevel=2)
-    return like((data + torch.stack(changes) * units.range).to(images.dtype).view(images.shape), image)
+        warnings.warn(
+            ConvergenceWarning.about("solve", torch.tensor(errors), tol, max_iter), stacklevel=2
+        )
+    return like(
+        (data + torch.stack(changes) * units.range).to(images.dtype).view(images.shape), image
+    )
 
 
 def _change(f: Tensor, alpha: float, tol: float, max_iter: int) -> tuple[Tensor, float]:
@@ -69,7 +76,9 @@ def _change(f: Tensor, alpha: float, tol: float, max_iter: int) -> tuple[Tensor,
         u_bar, tau = torch.lerp(previous, u, 1 + theta), tau * theta
         if count % 10 == 0:
             Du = D(u)
-            gap = (alpha * _lengths(Du) - (Du * w).sum(0)).mean() + (u - f + force).square().mean() / 2
+            gap = (alpha * _lengths(Du) - (Du * w).sum(0)).mean() + (
+                u - f + force
+            ).square().mean() / 2
             error = math.sqrt(2 * max(float(gap), 0))
             if tol and error <= tol:
                 break

@@ -86,7 +86,9 @@ def _butterfly(z: list[Complex], sign: int) -> list[Complex]:
     if n % 2 == 0:
         even, odd = _butterfly(z[0::2], sign), _butterfly(z[1::2], sign)
         for k in range(1, half):
-            odd[k] = odd[k].times_i(sign) if 4 * k == n else odd[k].times(roots[k].real, roots[k].imag)
+            odd[k] = (
+                odd[k].times_i(sign) if 4 * k == n else odd[k].times(roots[k].real, roots[k].imag)
+            )
         return [*map(Complex.plus, even, odd), *map(Complex.minus, even, odd)]
     # For an odd count, opposite samples share their cosines and sines.
     pairs = range(1, half + 1)
@@ -142,7 +144,11 @@ class Transform:
         for c in code.loop(0, 3):
             for i in code.loop(0, self.height):
                 row = self._columns(c, i)
-                _store(line, i, Complex(*(code.columns(x, 0, self.width).choose(row[x], 0) for x in xs)))
+                _store(
+                    line,
+                    i,
+                    Complex(*(code.columns(x, 0, self.width).choose(row[x], 0) for x in xs)),
+                )
             self._fft(line, self.height, Entry.LEVELS_DOWN, -1)
             for block in code.loop(0, self.entries[Entry.BLOCKS]):
                 pairs = [(_load(line, a), _load(line, b)) for a, b in self._slots(block)]
@@ -179,10 +185,15 @@ class Transform:
         for c in code.loop(0, 3):
             for block in code.loop(0, self.entries[Entry.BLOCKS]):
                 spectrum = self._spectrum(block, c)
-                tiles = (_transpose([_load(spectrum, x + lane) for lane in range(lanes)]) for x in xs)
+                tiles = (
+                    _transpose([_load(spectrum, x + lane) for lane in range(lanes)]) for x in xs
+                )
                 for (plus, minus), a, b in zip(self._slots(block), *tiles, strict=True):
-                    _store(line, plus, Complex(a.re - b.im, a.im + b.re))
-                    _store(line, minus, Complex(a.re + b.im, b.re - a.im))
+                    # A frequency that is its own mirror image is real. The rounding in its
+                    # imaginary part, amplified by C, must not leak into the other columns.
+                    a_im, b_im = (plus.test("!=", minus).choose(z.im, 0) for z in (a, b))
+                    _store(line, plus, Complex(a.re - b_im, a_im + b.re))
+                    _store(line, minus, Complex(a.re + b_im, b.re - a_im))
             self._fft(line, self.height, Entry.LEVELS_DOWN, +1)
             for i in code.loop(0, self.height):
                 for x, part in zip(xs, _load(line, i), strict=True):

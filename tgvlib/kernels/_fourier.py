@@ -71,7 +71,14 @@ class FourierStep:
         entries[:, Entry.FACTOR] = addresses(self._packed).repeat(len(fields))
         for entry, table in self._tables.items():
             entries[:, entry] = table.data_ptr()
-        entries[:, Entry.ROW_STRIDE :] = fields[0].stride(2), fields[0].stride(1), P, Q, length, blocks
+        entries[:, Entry.ROW_STRIDE :] = (
+            fields[0].stride(2),
+            fields[0].stride(1),
+            P,
+            Q,
+            length,
+            blocks,
+        )
         scratch = aligned_zeros((threads, P + 1, 2 * lanes), dtype)
         function = fft_function(dtype.itemsize).address
         self._columns = Sweeper(function, entries, length // (2 * lanes), scratch)

@@ -61,7 +61,9 @@ class FusedIteration:
 
     def _load(self, state: State, copy: int) -> State:
         """Copy a state into the buffer, and return its views."""
-        views = State(*(self._field(name, copy).view(x.shape) for name, x in state._asdict().items()))
+        views = State(
+            *(self._field(name, copy).view(x.shape) for name, x in state._asdict().items())
+        )
         for view, values in zip(views, state, strict=True):
             if any(values.stride()):  # `Problem.zeros` has no strides, and nothing to copy
                 view.copy_(values)

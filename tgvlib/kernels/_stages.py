@@ -159,7 +159,10 @@ def _descend_v(row: Row, name: str) -> None:
         tau, rho = row.scalar(f"tau_{name}"), row.scalar("rho")
         vs = [[bank.v_row(copy, c, r) for c in range(len(forces[0]))] for copy in row.copies]
         old = [[v[x] for v in copy] for copy in vs]
-        z = [[a.plus(tau, b) for a, b in zip(*pair, strict=True)] for pair in zip(old, forces, strict=True)]
+        z = [
+            [a.plus(tau, b) for a, b in zip(*pair, strict=True)]
+            for pair in zip(old, forces, strict=True)
+        ]
         new = _shrink(z, row.scalar(f"threshold_{name}"))
         for copy in row.copies:
             for v, a, b in zip(vs[copy], old[copy], new[copy], strict=True):
@@ -175,7 +178,9 @@ def _descend(row: Row) -> None:
 def _slopes(row: Row) -> None:
     """Store this row's share of the gradient. It needs p̄ = p and w = E*p."""
     if row.spec.copies == 2:
-        out = row.code.reals_at(row.image[Entry.SLOPES]) + row.i * (row.spec.L.size + row.spec.K.size)
+        out = row.code.reals_at(row.image[Entry.SLOPES]) + row.i * (
+            row.spec.L.size + row.spec.K.size
+        )
         BankCode(row, "L").slopes(out)
         BankCode(row, "K").slopes(out)
 

@@ -37,7 +37,9 @@ class Mask(Value):
 
     def choose(self, yes: Value, no: Any) -> Any:
         """Return `yes` where the mask holds, and `no` elsewhere."""
-        return type(yes)(self.code, self.code.builder.select(self.value, yes.value, yes._operand(no)))
+        return type(yes)(
+            self.code, self.code.builder.select(self.value, yes.value, yes._operand(no))
+        )
 
 
 class Index(Value):
@@ -71,7 +73,9 @@ class Vector(Value):
 
     def _call(self, name: str, *others: Any) -> "Vector":
         arguments = [self.value, *map(self._operand, others)]
-        return Vector(self.code, self.code.call(f"{name}.{self.code.suffix}", self.value.type, arguments))
+        return Vector(
+            self.code, self.code.call(f"{name}.{self.code.suffix}", self.value.type, arguments)
+        )
 
     def __add__(self, other: "Vector | float") -> "Vector":
         return self._apply("fadd", other)
@@ -124,7 +128,9 @@ class Pointer(Value):
     """An address among reals. ``pointer[x]`` is the vector that starts x reals further on."""
 
     def __add__(self, offset: Index | int) -> "Pointer":
-        return Pointer(self.code, self.code.builder.gep(self.value, [self.code.index(offset).value]))
+        return Pointer(
+            self.code, self.code.builder.gep(self.value, [self.code.index(offset).value])
+        )
 
     def _vector_at(self, x: Index | int) -> Any:
         return self.code.builder.bitcast((self + x).value, self.code.vector.as_pointer())
@@ -217,7 +223,8 @@ class Code:
         """Return which lanes of the vector at column x lie from `start` up to `stop`."""
         lane = ir.VectorType(_I32, self.lanes)(list(range(self.lanes)))
         low, high = (
-            self.splat(self.builder.trunc((self.index(end) - x).value, _I32)) for end in (start, stop)
+            self.splat(self.builder.trunc((self.index(end) - x).value, _I32))
+            for end in (start, stop)
         )
         compare = self.builder.icmp_signed
         return Mask(self, self.builder.and_(compare(">=", lane, low), compare("<", lane, high)))

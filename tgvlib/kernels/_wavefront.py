@@ -89,7 +89,12 @@ def _sweep(
 
 @numba.njit(cache=True, nogil=True, parallel=True)
 def _sweep_in_threads(
-    function: int, plan: np.ndarray, tasks: np.ndarray, height: int, scratch: np.ndarray, wedges: bool
+    function: int,
+    plan: np.ndarray,
+    tasks: np.ndarray,
+    height: int,
+    scratch: np.ndarray,
+    wedges: bool,
 ) -> None:
     threads = len(scratch)
     for thread in numba.prange(threads):
@@ -137,7 +142,7 @@ class Sweeper:
         self._function, self._height = function, height
         self._keep_alive, self._scratch = (entries, scratch), addresses(scratch)
         B, threads = len(entries), len(scratch)
-        bands = 1 if B >= 8 * threads else min(threads // math.gcd(B, threads), height)
+        bands = 1 if 8 * threads <= B else min(threads // math.gcd(B, threads), height)
         edges = [height * band // bands for band in range(bands + 1)]
         images = addresses(torch.from_numpy(entries))
         self._tasks = np.array([(b, *edges[n : n + 2]) for b in images for n in range(bands)])
@@ -155,7 +160,9 @@ class Sweeper:
 
 
 @functools.lru_cache(256)
-def _fronts(stages: tuple[int, ...], lags: tuple[int, ...], deepest: int) -> list[tuple[np.ndarray, bool]]:
+def _fronts(
+    stages: tuple[int, ...], lags: tuple[int, ...], deepest: int
+) -> list[tuple[np.ndarray, bool]]:
     """Cut a sequence of stages into fronts that trail over at most `deepest` rows."""
     fronts: list[list[tuple[int, int]]] = []
     for stage, lag in zip(stages, lags, strict=True):
