@@ -3,9 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from skimage import data
 
 import tgvlib
+from tgvlib._fidelity import SquaredError
+from tgvlib._problem import Problem
 
 NAMED = ["standard", "handcrafted-1-3", "handcrafted-4-4"]
 BOUNDARIES = ["free", "neumann", "periodic"]
@@ -69,3 +72,11 @@ def random_case(seed, shape=(13, 18)):
 def distance(u, exact, f):
     """The RMS distance as a share of the data's range: what `tol` measures."""
     return np.sqrt(np.mean((np.asarray(u, float) - exact) ** 2)) / np.ptp(f)
+
+
+def problem(f, scheme, boundary="free", data_term=SquaredError, dtype=torch.float64):
+    """What the iterations take, for images (B, M, N), each with weights of its own."""
+    f, scheme = torch.as_tensor(f).to(dtype), tgvlib.get_scheme(scheme)
+    alpha = 0.05 / torch.arange(1, len(f) + 1)
+    K, L = torch.tensor(scheme.K), torch.tensor(scheme.L)
+    return Problem.of(data_term(f, torch.ones_like(f)), alpha, 0.8 * alpha, K, L, boundary)

@@ -17,12 +17,19 @@ def as_tensor(array: Array, name: str) -> Tensor:
     if isinstance(array, Tensor):
         if array.is_complex():
             raise _complex_error(name)
+        if array.layout != torch.strided:
+            raise TypeError(f"{name} is sparse. Convert it with .to_dense().")
         if array.dtype in (torch.float32, torch.float64):
             return array
         return array.to(torch.float32 if array.is_floating_point() else widest(array.device))
     if np.ma.is_masked(array):
         raise ValueError(f"{name} has masked entries. Fill them first, with .filled(value).")
-    array = np.asarray(array)
+    try:
+        array = np.asarray(array)
+    except ValueError as error:
+        raise ValueError(
+            f"The parts of {name} differ in length. Pass a rectangular array."
+        ) from error
     if array.dtype.kind == "c":
         raise _complex_error(name)
     if array.dtype.kind not in "biuf":
@@ -37,8 +44,8 @@ def _complex_error(name: str) -> TypeError:
     return TypeError(f"{name} is complex. Pass its real part, imaginary part or magnitude.")
 
 
-def as_images(array: Array, name: str) -> Tensor:
-    """Return a finite, non-empty array of shape (..., M, N) as a tensor."""
+def as_field(array: Array, name: str) -> Tensor:
+    """Return a non-empty array of shape (..., M, N) as a tensor, without reading its values."""
     images = as_tensor(array, name)
     shape = tuple(images.shape)
     if images.numel() == 0:
@@ -48,6 +55,12 @@ def as_images(array: Array, name: str) -> Tensor:
             f"{name} has shape {shape}, but an image has two axes. "
             "Pass a signal as one row: signal[None, :]."
         )
+    return images
+
+
+def as_images(array: Array, name: str) -> Tensor:
+    """Return a finite, non-empty array of shape (..., M, N) as a tensor."""
+    images = as_field(array, name)
     require_finite(images, name)
     return images
 
@@ -96,6 +109,6 @@ def numpy_too(function: Callable[..., Tensor]) -> Callable[..., Array]:
 
     @functools.wraps(function)
     def wrapper(field: Array, /, *args: Any, **kwargs: Any) -> Array:
-        return like(function(as_tensor(field, "the field"), *args, **kwargs), field)
+        return like(function(as_field(field, "the field"), *args, **kwargs), field)
 
     return wrapper

@@ -4,7 +4,6 @@ import json
 import os
 import uuid
 import zipfile
-import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -38,11 +37,21 @@ def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
         temporary.unlink(missing_ok=True)
 
 
+def _plain(note: Any) -> Any:
+    """Return a NumPy or PyTorch value as Python's numbers and lists."""
+    if not hasattr(note, "tolist"):
+        raise TypeError(
+            f"The note {note!r} cannot be stored as JSON. Use numbers, strings, lists and dicts."
+        )
+    return note.tolist()
+
+
 def write_archive(
     path: PathLike, kind: str, version: int, arrays: Mapping[str, Any], notes: Mapping[str, Any]
 ) -> None:
     """Store arrays, and notes as JSON, under a format's name and version."""
-    header = {"format": f"tgvlib {kind}", "version": version, "notes": json.dumps(dict(notes))}
+    text = json.dumps(dict(notes), default=_plain)
+    header = {"format": f"tgvlib {kind}", "version": version, "notes": text}
     entries: dict[str, Any] = {**header, **arrays}
     with atomic_write(path) as file:
         np.savez(file, **entries)
@@ -59,7 +68,9 @@ def read_archive(
         file.seek(0)
         try:
             arrays = dict(np.load(file, allow_pickle=False))
-        except (ValueError, OSError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+        except MemoryError:
+            raise
+        except Exception as error:  # each layer of the format fails in a way of its own
             if "pickle" in str(error):
                 raise ValueError(
                     f"{path} holds pickled objects, which could run code when loaded. "

@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ._arrays import Array, as_tensor, like
+from ._arrays import Array, as_field, as_tensor, like
 
 __all__ = ["convolve", "convolve_adjoint"]
 
@@ -42,7 +42,7 @@ def _unwrap(x: Tensor, reach: int) -> Tensor:
 
 def _operands(bank: Array, field: Array, leading: int) -> tuple[Tensor, Tensor]:
     """Return the bank as weights for `conv2d`, which correlates, and the field as its input."""
-    x = as_tensor(field, "the field")
+    x = as_field(field, "the field")
     taps = as_tensor(bank, "the bank").to(x)
     if taps.ndim != 4 or x.shape[-2 - leading : -2] != taps.shape[:leading]:
         expected = ", ".join(["components", "n"][:leading])

@@ -3,6 +3,7 @@
 import math
 import warnings
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -107,7 +108,7 @@ def _evaluate(
     image = as_images(u, "u").detach()
     if image.ndim != 2:
         raise ValueError(f"u has shape {tuple(image.shape)}. Pass one image of shape (M, N).")
-    if not 0 < h < math.inf:
+    if np.ndim(h) or not 0 < h < math.inf:
         raise ValueError(f"h is {h}. Pass the size of a pixel, a positive number.")
     if image.device.type == "mps":  # it lacks float64, which second differences need
         image = image.cpu()

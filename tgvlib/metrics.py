@@ -1,19 +1,31 @@
-"""How close an image is to a reference, for images whose range is 1."""
+"""How close an image is to a reference, for images whose range is 1.
+
+Integers count as a share of their type's largest value, as they do for `denoise`.
+"""
+
+from torch import Tensor
 
 from ._arrays import Array, as_images, like
+from .restore import _as_float_image
 
 __all__ = ["mse", "psnr"]
 
 
-def mse(image: Array, reference: Array) -> Array:
-    """Return the mean squared error of each image in a batch (..., M, N)."""
-    u, target = as_images(image, "image"), as_images(reference, "reference")
-    if u.shape[-2:] != target.shape[-2:]:
+def _mse(image: Array, reference: Array) -> Tensor:
+    u = as_images(_as_float_image(image), "image")
+    target = as_images(_as_float_image(reference), "reference")
+    batches = zip(reversed(u.shape[:-2]), reversed(target.shape[:-2]), strict=False)
+    if u.shape[-2:] != target.shape[-2:] or any(a != b and 1 not in (a, b) for a, b in batches):
         raise ValueError(
             f"image has shape {tuple(u.shape)} and reference {tuple(target.shape)}. "
             "Pass images of the same size."
         )
-    return like((u - target.to(u.device)).square().mean((-2, -1)), image)
+    return (u - target.to(u.device)).square().mean((-2, -1))
+
+
+def mse(image: Array, reference: Array) -> Array:
+    """Return the mean squared error of each image in a batch (..., M, N)."""
+    return like(_mse(image, reference), image)
 
 
 def psnr(image: Array, reference: Array) -> Array:
@@ -24,4 +36,4 @@ def psnr(image: Array, reference: Array) -> Array:
     >>> float(psnr([[0.1, 0.1]], [[0.0, 0.2]]).round(6))
     20.0
     """
-    return like(-10 * mse(as_images(image, "image"), reference).log10(), image)
+    return like(-10 * _mse(image, reference).log10(), image)

@@ -119,8 +119,8 @@ def handcrafted(n_k: int, n_l: int) -> Scheme:
     >>> handcrafted(1, 3)
     Scheme(K: 1 of 3×3, sum 1; L: 3 of 3×3, sum 1)
     """
-    if n_k not in range(1, 5) or n_l not in range(1, 5):
-        raise ValueError(f"A pixel has four sites: choose n_k, n_l from 1 to 4, not {n_k}, {n_l}.")
+    if not all(isinstance(n, int | np.integer) and 1 <= n <= 4 for n in (n_k, n_l)):
+        raise ValueError(f"A pixel has four sites. Choose n_k, n_l from 1 to 4, not {n_k}, {n_l}.")
     K = [[_interpolator(position, site) for site in _SITES[:n_k]] for position in _P_POSITIONS]
     L = [[_interpolator(position, site) for site in _SITES[:n_l]] for position in _W_POSITIONS]
     return Scheme(np.array(K), np.array(L))

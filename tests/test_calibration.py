@@ -1,0 +1,48 @@
+"""A converged solve lies within 2 · tol of an interior-point solver's answer."""
+
+import functools
+
+import numpy as np
+import oracle
+import pytest
+from cases import distance, random_case
+
+import tgvlib
+
+# Five kinds of image for each of five kinds of scheme. Many filters slow the oracle down.
+SEEDS = range(25)
+
+
+@functools.cache
+def solved(seed):
+    case = random_case(seed, (13, 18) if seed < 10 else (7, 10))
+    # Each kind of image, and each kind of scheme, meets each decade from 1e-3 to 10.
+    alpha1 = np.ptp(case.f) * 10.0 ** ((seed + seed // 5) % 5 - 3)
+    case = case._replace(alpha1=alpha1, alpha0=alpha1 * case.alpha0 / case.alpha1)
+    return case, *oracle.minimise(*case[1:])
+
+
+@pytest.mark.parametrize(
+    ("backend", "tol"),
+    [("torch", 1e-3), ("numba", 1e-2), ("numba", 1e-3), ("numba", 1e-5)],
+)
+@pytest.mark.parametrize("seed", SEEDS)
+def test_converged_means_within_twice_the_tolerance(seed, backend, tol):
+    (_, f, alpha1, alpha0, scheme, boundary), exact, minimum = solved(seed)
+    options = {"scheme": scheme, "boundary": boundary, "tol": tol, "backend": backend}
+    result = tgvlib.solve(f, alpha1, alpha0, **options)
+    assert result.converged
+    assert distance(result.u, exact, f) <= 2 * tol
+    assert result.lower <= minimum * (1 + 1e-7)
+    assert minimum * (1 - 1e-7) <= result.upper
+
+
+@pytest.mark.parametrize("factor", [1.02, 3])
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_warm_start_is_held_to_the_same_distance(seed, factor):
+    (_, f, alpha1, alpha0, scheme, boundary), exact, _ = solved(seed)
+    options = {"scheme": scheme, "boundary": boundary}
+    nearby = tgvlib.solve(f, factor * alpha1, factor * alpha0, **options)
+    result = tgvlib.solve(f, alpha1, alpha0, init=nearby, **options)
+    assert result.converged
+    assert distance(result.u, exact, f) <= 2e-3

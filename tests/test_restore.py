@@ -1,0 +1,76 @@
+"""`denoise`, and the measures of its quality."""
+
+import numpy as np
+import pytest
+import torch
+from cases import image
+from PIL import Image
+from skimage import data, img_as_float, metrics
+
+from tgvlib import denoise, solve
+from tgvlib.metrics import mse, psnr
+
+F = image("noisy")
+
+
+def test_a_noisy_photograph_is_restored():
+    clean = data.camera()[80:176, 180:308] / 255
+    noisy = clean + 0.1 * np.random.default_rng(0).standard_normal(clean.shape)
+    assert psnr(denoise(noisy, 0.07, backend="numba"), clean) > psnr(noisy, clean) + 6
+
+
+def test_the_defaults_are_twice_the_weight_and_the_handcrafted_scheme():
+    np.testing.assert_array_equal(denoise(F, 0.05), solve(F, 0.05, 0.1, scheme="handcrafted-4-4").u)
+
+
+def test_options_reach_the_solver():
+    options = {"scheme": "standard", "boundary": "neumann", "tol": 1e-2, "backend": "torch"}
+    np.testing.assert_array_equal(
+        denoise(F, 0.1, 0.03, **options), solve(F, 0.1, 0.03, **options).u
+    )
+
+
+@pytest.mark.parametrize("make", [np.asarray, torch.from_numpy])
+@pytest.mark.parametrize("dtype", [np.uint8, np.uint16, np.int16, bool])
+def test_integers_are_scaled_as_by_scikit_image(make, dtype):
+    values = F.mean() < F if dtype is bool else (F.clip(0, 1) * np.iinfo(dtype).max).astype(dtype)
+    u = np.asarray(denoise(make(values), 0.05))
+    assert u.dtype == np.float64
+    np.testing.assert_allclose(u, denoise(img_as_float(values), 0.05), atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("given", "returned"), [("f2", "f4"), ("f4", "f4"), (">f4", "f4"), ("f8", "f8")]
+)
+def test_floats_keep_their_scale_and_are_not_clipped(given, returned):
+    u = denoise((100 * (F - F.mean())).astype(given), 1)
+    assert u.dtype == returned
+    assert u.min() < -1 < 1 < u.max()
+
+
+def test_a_pillow_image():
+    values = (255 * F.clip(0, 1)).astype(np.uint8)
+    np.testing.assert_array_equal(denoise(Image.fromarray(values), 0.05), denoise(values, 0.05))
+
+
+@pytest.mark.parametrize("axis", [0, 1, -1])
+def test_each_channel_is_restored_by_itself(axis):
+    channels = [image("noisy", seed=seed) for seed in range(3)]
+    u = denoise(np.stack(channels, axis), 0.05, channel_axis=axis, tol=1e-5)
+    expected = np.stack([denoise(channel, 0.05, tol=1e-5) for channel in channels], axis)
+    np.testing.assert_allclose(u, expected, atol=2e-4)
+
+
+def test_metrics_equal_scikit_images_for_each_image_of_a_batch():
+    clean, batch = image("photograph"), np.stack([F, F / 2])
+    expected = [metrics.peak_signal_noise_ratio(clean, u, data_range=1) for u in batch]
+    np.testing.assert_allclose(psnr(batch, clean), expected)
+    assert mse(F, clean) == pytest.approx(metrics.mean_squared_error(F, clean))
+    assert psnr(F, F) == np.inf
+
+
+def test_metrics_scale_an_integer_reference_as_denoise_scales_its_input():
+    clean = data.camera()[100:113, 200:218]
+    u = denoise(clean, 0.05)
+    assert psnr(u, clean) == pytest.approx(psnr(u, clean / 255))
+    assert psnr(clean, u) == pytest.approx(psnr(u, clean / 255))
