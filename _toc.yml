@@ -7,6 +7,7 @@ parts:
       - file: book/01-tv-to-tgv
       - file: book/02-staggered-grids
       - file: book/03-handcrafted-filters
+      - file: book/04-solving
   - caption: Reference
     chapters:
       - file: book/bibliography
