@@ -22,6 +22,12 @@ def cost(problem: Problem, state: State) -> Tensor:
     return first + second
 
 
+def lagrangian(problem: Problem, state: State) -> Tensor:
+    """Return the saddle function's value without the data term, for each image."""
+    coupling = (problem.residual(state) * state.p * problem.valid).sum((1, 2, 3))
+    return cost(problem, state) + coupling
+
+
 def lower_bound(problem: Problem, state: State) -> Tensor:
     """Scale p until it obeys both constraints, and return its dual value."""
     force_u, force_L, force_K = problem.forces(state.p * problem.valid)

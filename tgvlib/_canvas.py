@@ -37,7 +37,9 @@ class Canvas:
         if boundary == "periodic":
             return cls(shape, boundary, 0, shape)
         margin = max(reach, 1)
-        P, Q = (next(filter(_is_smooth, itertools.count(side + 2 * margin))) for side in shape)
+        # Between opposite borders u needs room to turn smoothly, or the FFT solver crawls there.
+        least = (side + 2 * margin + side // 32 for side in shape)
+        P, Q = (next(filter(_is_smooth, itertools.count(side))) for side in least)
         return cls(shape, boundary, margin, (P, Q))
 
     def tight(self) -> "Canvas":

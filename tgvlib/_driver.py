@@ -132,11 +132,8 @@ def _prepare(problem: Problem, run: Run, fft: bool) -> tuple[Problem, Run]:
         state = state.map(problem.canvas.refit)
         state = state._replace(p=state.p * problem.valid, slack=problem.zeros().slack)
         return problem, run._replace(state=state, tau=run.tau * torch.nan)
-    if fresh.any():
-        slack = torch.where(problem.valid, 0, -problem.residual(state))
-        state = state._replace(slack=torch.where(fresh.view(-1, 1, 1, 1), slack, state.slack))
     tau = torch.where(fresh[:, None], _steps.first_fft_tau(problem), run.tau)
-    return problem, run._replace(state=state, tau=tau)
+    return problem, run._replace(tau=tau)
 
 
 def _phase(

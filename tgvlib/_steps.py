@@ -39,8 +39,15 @@ def gain(bank: Tensor) -> Tensor:
 
 
 def effective_weights(problem: Problem) -> tuple[Tensor, Tensor]:
-    """Return the weights that filters of gain 1 would need, for the same effect."""
-    return problem.alpha1.flatten() / gain(problem.L), problem.alpha0.flatten() / gain(problem.K)
+    """Return how large E*p and p can become.
+
+    These are the weights that filters of gain 1 would need, up to where an image of this size
+    stops feeling them.
+    """
+    side = max(problem.canvas.size)
+    alpha1 = (problem.alpha1.flatten() / gain(problem.L)).clamp(max=side / 4)
+    alpha0 = (problem.alpha0.flatten() / gain(problem.K)).clamp(max=side**2 / 16)
+    return alpha1.minimum(100 * alpha0), alpha0.minimum(side * alpha1)
 
 
 def diagonal_steps(problem: Problem) -> Steps:
@@ -73,7 +80,7 @@ def symbol_steps(problem: Problem) -> Steps:
 
 def first_fft_tau(problem: Problem) -> Tensor:
     """Return primal steps for the FFT solver to start from; `rebalance` improves on them."""
-    alpha1, alpha0 = (_wide(alpha).clamp(1e-4, 1e4) for alpha in effective_weights(problem))
+    alpha1, alpha0 = (_wide(alpha).clamp(min=1e-4) for alpha in effective_weights(problem))
     tau_u = torch.full_like(alpha1, 0 if isinstance(problem.G, Exact) else 1)
     tau_L = 0.003 / alpha1 / gain(problem.L) ** 2
     tau_K = 0.003 / alpha0 * (alpha1 / alpha0).clamp(max=1) / gain(problem.K) ** 2

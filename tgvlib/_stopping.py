@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ._backends import Iteration
-from ._bounds import cost
+from ._bounds import cost, lagrangian
 from ._problem import D, E
 
 Reading = list[Tensor]
@@ -46,15 +46,41 @@ class Value:
     """The relative error of TGV's value, at a fixed u."""
 
     def read(self, iteration: Iteration) -> Reading:
-        """Return the primal and the dual value, which meet at the solution."""
+        """Return the saddle function's value, and a step from it towards each side's own value.
+
+        The errors of v and p cancel in it to first order, so it is far closer than either side.
+        """
         problem, state = iteration.problem, iteration.state
         dual = (E(D(state.u)) * state.p * problem.valid).sum((1, 2, 3))
-        return [torch.stack([cost(problem, state), dual], 1)]
+        value = lagrangian(problem, state)[:, None]
+        return [value + (torch.stack([cost(problem, state), dual], 1) - value) / 8]
 
     def error(self, now: Reading, before: Reading) -> Tensor:
-        """Return the spread of the two values over both readings."""
+        """Return the spread of these over both readings."""
         low, high = torch.cat([now[0], before[0]], 1).aminmax(dim=1)
         return ((high - low) / high.abs()).nan_to_num(torch.inf)
+
+
+class Gradient:
+    """The relative error of the gradients: of the image, and of K and L if `filters` is set."""
+
+    def __init__(self, filters: bool) -> None:
+        self.filters = filters
+
+    def read(self, iteration: Iteration) -> Reading:
+        """Return each gradient as a vector."""
+        gradients = [iteration.problem.canvas.crop(iteration.adjoint.u).clone()]
+        if self.filters:
+            gradients += iteration.filter_gradients()
+        return [gradient.flatten(1) for gradient in gradients]
+
+    def error(self, now: Reading, before: Reading) -> Tensor:
+        """Return the largest relative change of any of them."""
+        changes = torch.stack([(a - b).norm(dim=1) for a, b in zip(now, before, strict=True)])
+        sizes = torch.stack([a.norm(dim=1) for a in now])
+        # A gradient can be truly zero, as that of K is where α0 does not bind. It is then
+        # measured against the other bank's, and against the loss's own, whose peak is 1.
+        return (changes / (sizes + 1e-2 * sizes[1:].sum(0) + 1e-4)).amax(0)
 
 
 def estimate(gauge: Gauge, history: list[tuple[int, Reading]], age: Tensor) -> Tensor:

@@ -12,7 +12,6 @@ from ._arrays import Array, as_images, as_tensor
 from ._driver import Run, drive
 from ._fidelity import Exact
 from ._files import PathLike
-from ._problem import Problem
 from ._scaling import Inputs, Units
 from ._stopping import ConvergenceWarning, Value
 from .grid import D2
@@ -132,15 +131,9 @@ def _evaluate(
     if tol and run.error > tol:
         warnings.warn(ConvergenceWarning.about("value", run.error, tol, max_iter), stacklevel=3)
     lower, upper = _bounds.bounds(problem, run.state)
-    value = _lagrangian(problem, run).clamp(lower, upper)
+    value = _bounds.lagrangian(problem, run.state).clamp(lower, upper)
     scale = h * weight * float(units.range)
     return float(lower) * scale, float(value) * scale, float(upper) * scale
-
-
-def _lagrangian(problem: Problem, run: Run) -> Tensor:
-    """Return the saddle function's value, in which the errors of v and p cancel to first order."""
-    coupling = (problem.residual(run.state) * run.state.p * problem.valid).sum((1, 2, 3))
-    return _bounds.cost(problem, run.state) + coupling
 
 
 def _without_plane(u: Tensor, boundary: str, h: float, slope: Array | None) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from . import _bounds, spectral
 from ._arrays import Array, as_images, like, widest
+from ._autograd import Minimiser, Solved
 from ._backends import choose_backend
 from ._driver import METHODS, Run, Settings, drive
 from ._fidelity import SquaredError
@@ -105,6 +106,10 @@ def solve(
     `u` is float32 for float32 data, and float64 otherwise. The iteration itself runs in float32
     wherever that can meet the tolerance, and in the precision of `u` for ``tol=0``.
 
+    Given tensors, `u` takes part in autograd: gradients reach the data, both weights, and the
+    filters of a `Scheme` built from tensors. The backward pass runs Algorithm 2 from the solution
+    until the gradients' estimated relative error is ``√tol``, and warns if `max_iter` comes first.
+
     Examples
     --------
     >>> step = np.repeat([[0.0, 1.0]], 8, axis=1)
@@ -119,10 +124,12 @@ def solve(
     run, units = memory.run, memory.units
     # The bounds need float64, which Apple's GPUs lack.
     device = images.device if widest(images.device) == torch.float64 else torch.device("cpu")
+    problem = problem.to(device, torch.float64)
     lower, upper = (
-        like((bound * units.range.flatten().to(device) ** 2).view(images.shape[:-2]), data)
-        for bound in _bounds.bounds(problem.to(device, torch.float64), run.state)
+        bound.masked_fill(_costs_nothing(problem), 0) * units.range.flatten().to(device) ** 2
+        for bound in _bounds.bounds(problem, run.state)
     )
+    lower, upper = (like(bound.view(images.shape[:-2]), data) for bound in (lower, upper))
     converged, iterations = bool((run.error <= tol).all()), int(run.iterations.max())
     return Result(like(u.view(images.shape), data), converged, iterations, lower, upper, memory)
 
@@ -163,15 +170,17 @@ def _minimise(
         )
 
     # Adding the change to the data keeps the data's own digits.
-    change = problem.canvas.crop(run.state.u - problem.G.f)
-    return (f + change * units.range).to(f.dtype), exact, _Memory(run, units, layout)
+    u = (f + problem.canvas.crop(run.state.u - problem.G.f) * units.range).to(f.dtype)
+    if torch.is_grad_enabled() and any(x.requires_grad for x in inputs):
+        unregularised = trivial & (exact.alpha1 * exact.alpha0 == 0).flatten()
+        u = Minimiser.apply(Solved(u, problem, run, units, settings, unregularised), *inputs)
+    return u, exact, _Memory(run, units, layout)
 
 
 def _working_precision(problem: Problem, tol: float) -> torch.dtype:
     """Return float32 if its rounding stays far below the tolerance. Strong weights amplify it."""
-    alpha1, alpha0 = effective_weights(problem)
-    size_of_p = float(torch.minimum(alpha0, alpha1 * max(problem.canvas.shape)).max())
-    return torch.float32 if tol >= 5e-5 and tol >= 2e-6 * size_of_p else problem.K.dtype
+    size_of_p = float(effective_weights(problem)[1].max())
+    return torch.float32 if tol >= max(1e-4, 4e-6 * size_of_p) else problem.K.dtype
 
 
 def _costs_nothing(problem: Problem) -> Tensor:

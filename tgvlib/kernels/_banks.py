@@ -24,7 +24,8 @@ class BankCode:
         self.nu = self.bank.k // 2
 
     def _range(self, count: int) -> Iterable[Any]:
-        return range(count) if self.bank.pattern or count == 1 else self.code.loop(0, count)
+        # A small bank is unrolled, since its loops would be too short to pay for themselves.
+        return range(count) if self.bank.size <= 128 or count == 1 else self.code.loop(0, count)
 
     def _position(self, c: Any, r: Any, m: Any, n: Any) -> Any:
         return ((c * self.bank.n + r) * self.bank.k + m) * self.bank.k + n

@@ -27,8 +27,8 @@ class FusedIteration:
         self.problem, canvas, f = problem, problem.canvas, problem.G.f
         copies = 1 if loss is None else 2
         self._spec = spec = Spec(
-            L=Bank.of(problem.L, dense=copies == 2),
-            K=Bank.of(problem.K, dense=copies == 2),
+            L=Bank.of(problem.L),
+            K=Bank.of(problem.K),
             fidelity=type(problem.G).__name__,
             neumann=canvas.boundary == "neumann",
             copies=copies,
@@ -90,7 +90,6 @@ class FusedIteration:
         entries[:, Entry.STRIDE] = self._buffer.shape[-1]
         entries[:, Entry.WIDTH] = canvas.size[1]
         entries[:, [Entry.LAST_ROW, Entry.LAST_COLUMN]] = np.add(canvas.shape, canvas.margin - 1)
-        entries[:, Entry.WRAPS] = canvas.boundary == "periodic"
         entries[:, Entry.VALID :] = np.ravel(canvas.valid_ranges)
         return entries
 
@@ -119,7 +118,7 @@ class FusedIteration:
         )
         self._scalars.copy_(torch.stack([x.flatten() for x in scalars], 1))
         self._entries[:, Entry.SPECTRAL] = steps.spectral
-        self._entries[:, Entry.WRAPS] |= steps.spectral
+        self._entries[:, Entry.WRAPS] = steps.spectral or problem.canvas.boundary == "periodic"
         with threads_if_free(self._threads):
             if steps.spectral:
                 self._run_spectral(steps.sigma, count)
@@ -141,10 +140,10 @@ class FusedIteration:
         """Return the gradients of each image's loss with respect to K and to L."""
         for copy in range(2):
             self._field("p_bar", copy).copy_(self._field("p", copy))
-            if self._entries[0, Entry.WRAPS]:
-                self._wrap("p_bar", copy)
+            self._wrap("p_bar", copy)
         shares = self._buffer.new_empty(*self._buffer.shape[:2], len(self._taps))
         self._entries[:, Entry.SLOPES] = addresses(shares)
+        self._entries[:, Entry.WRAPS] = True
         with threads_if_free(self._threads):
             self._sweep((Stage.DIVERGENCE, Stage.SLOPES))
         L, K = (-shares.sum(1)).split([self._spec.L.size, self._spec.K.size], 1)

@@ -66,10 +66,10 @@ class Bank(NamedTuple):
     pattern: str  # one "0" or "1" per tap; empty for a dense bank
 
     @classmethod
-    def of(cls, taps: Tensor, dense: bool) -> "Bank":
+    def of(cls, taps: Tensor) -> "Bank":
         """Describe these filters."""
         used = taps.flatten() != 0
-        sparse = not dense and len(used) <= 128 and 3 * int(used.sum()) <= len(used)
+        sparse = len(used) <= 128 and 3 * int(used.sum()) <= len(used)
         pattern = "".join("01"[tap] for tap in used.tolist()) if sparse else ""
         return cls(taps.shape[0], taps.shape[1], taps.shape[2], pattern)
 

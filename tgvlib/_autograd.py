@@ -1,0 +1,81 @@
+"""The solver's backward pass: Algorithm 2, run from the solution until the gradients settle."""
+
+import math
+import warnings
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from . import _backends
+from ._driver import Run, Settings, drive
+from ._problem import Loss, Problem
+from ._scaling import Inputs, Units
+from ._stopping import ConvergenceWarning, Gradient
+
+
+class Solved(NamedTuple):
+    """A finished solve, which is all that the backward pass needs: no iterate is stored."""
+
+    u: Tensor
+    problem: Problem
+    run: Run
+    units: Units
+    settings: Settings
+    unregularised: Tensor  # images whose zero weight makes u equal the data
+
+
+class Minimiser(torch.autograd.Function):
+    """Presents a finished solve to autograd as a function of the `Inputs`."""
+
+    @staticmethod
+    def forward(ctx: Any, solved: Solved, *inputs: Tensor) -> Tensor:
+        ctx.solved = solved
+        return solved.u.clone()
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, loss_gradient: Tensor) -> tuple[Tensor | None, ...]:
+        wanted = ctx.needs_input_grad[1:]
+        gradients = _gradients(ctx.solved, loss_gradient, wanted)
+        return None, *(g if needed else None for g, needed in zip(gradients, wanted, strict=True))
+
+
+def _gradients(solved: Solved, loss_gradient: Tensor, wanted: tuple[bool, ...]) -> Inputs:
+    """Return the gradient of the loss with respect to each input."""
+    problem, scale = solved.problem, solved.units.range.flatten()
+    alphas = problem.alpha1.flatten(), problem.alpha0.flatten()
+    if any(needed and not alpha.all() for needed, alpha in zip(wanted[1:3], alphas, strict=True)):
+        raise ValueError(
+            "A weight is zero, where its gradient is not available. "
+            "Keep it positive, for example by learning its logarithm."
+        )
+    # The adjoint state is linear in the loss's gradient, which can so be given size 1.
+    size = loss_gradient.abs().amax((1, 2), keepdim=True)
+    idle = solved.unregularised | (size.flatten() == 0) | ~size.flatten().isfinite()
+    push = torch.where(idle.view(-1, 1, 1), 0, loss_gradient / size).to(problem.G.f)
+    loss = Loss(problem.zeros().u, problem.canvas.share(push))
+
+    tol, filters = math.sqrt(solved.settings.tol), any(wanted[1:])
+    method = "fft" if tol else solved.settings.method
+    settings = solved.settings._replace(gauge=Gradient(filters), tol=tol, method=method)
+    fresh = Run.cold(problem)
+    start = fresh._replace(
+        state=solved.run.state, tau=solved.run.tau, error=fresh.error.masked_fill(idle, 0)
+    )
+    run = drive(problem, start, settings, loss)
+    if tol and (run.error > tol).any():
+        message = ConvergenceWarning.about("gradient", run.error, tol, settings.max_iter)
+        warnings.warn(message, stacklevel=2)
+
+    df = torch.where(idle.view(-1, 1, 1), loss_gradient, -size * problem.canvas.crop(run.adjoint.u))
+    if not filters:
+        return Inputs(df, df, df, df, df)  # the caller keeps only the first
+    weight = (size.flatten() * scale).view(-1, 1, 1, 1, 1)
+    settled = _backends.start(settings.backend, problem, run.state, loss, run.adjoint)
+    dK, dL = (weight * g for g in settled.filter_gradients())
+    # Scaling a bank is the same as dividing its weight, so the one gradient gives the other.
+    d_alpha1 = -(dL * problem.L).sum((1, 2, 3, 4)) / (alphas[0] * scale)
+    d_alpha0 = -(dK * problem.K).sum((1, 2, 3, 4)) / (alphas[1] * scale)
+    return Inputs(df, d_alpha1, d_alpha0, dK.sum(0), dL.sum(0))

@@ -1,0 +1,84 @@
+"""The sets in which filters are learned, each with its orthogonal projection.
+
+A bank has shape (components, n, k, k). Every set here is affine, so a projection is a few means.
+"""
+
+import torch
+from torch import Tensor
+
+from ._arrays import numpy_too
+
+__all__ = ["project"]
+
+_SUMS = ("one", "shared")
+
+
+def _check(bank: Tensor, sums: str, symmetric: bool) -> None:
+    if sums not in _SUMS:
+        raise ValueError(f"Unknown sums {sums!r}. Choose one of {', '.join(_SUMS)}.")
+    shape = tuple(bank.shape)
+    if len(shape) != 4 or shape[2] != shape[3]:
+        raise ValueError(f"The bank has shape {shape}. Pass shape (components, n, k, k).")
+    if symmetric and (shape[0] != 2 or shape[1] % 4 or shape[2] < 3):
+        raise ValueError(
+            f"A bank of shape {shape} cannot be symmetric. Symmetry is for L, whose filters then "
+            "come in fours: make their number a multiple of 4, and their size at least 3."
+        )
+
+
+def _turn(pair: Tensor) -> Tensor:
+    """Turn filters (2, ..., k, k) for w1 and w2 by a quarter, which exchanges the two.
+
+    A turned full window would not fit the staggered grid: the first row of the filter for w1 and
+    the first column of the one for w2 are left out, and come back as zeros.
+    """
+    turned = torch.zeros_like(pair)
+    turned[0, ..., 1:, :] = pair[1, ..., :, 1:].rot90(1, (-2, -1))
+    turned[1, ..., :, 1:] = pair[0, ..., 1:, :].rot90(1, (-2, -1))
+    return turned
+
+
+def _symmetrise(L: Tensor) -> Tensor:
+    """Project onto the banks in which each filter of a group of four is the previous one, turned."""
+    term = L.unflatten(1, (-1, 4))
+    total = torch.zeros_like(term)
+    for _ in range(4):
+        term = _turn(term).roll(1, dims=2)
+        total += term
+    return total.flatten(1, 2) / 4
+
+
+@numpy_too
+def project(bank: Tensor, sums: str = "one", symmetric: bool = False) -> Tensor:
+    """Return the nearest bank that obeys the constraints.
+
+    Parameters
+    ----------
+    bank : array or tensor of shape (components, n, k, k)
+    sums : {"one", "shared"}
+        Every filter sums to 1, or all sum to the same γ, whatever it is.
+    symmetric : bool
+        For L only: each group of four filters is one filter and its three quarter turns.
+
+    Examples
+    --------
+    >>> project([[[[1.0]], [[3.0]]]], sums="shared").ravel()
+    array([2., 2.])
+    """
+    _check(bank, sums, symmetric)
+    window = torch.ones_like(bank)
+    if symmetric:
+        bank, window = _symmetrise(bank), _symmetrise(window)
+    actual = bank.sum((-2, -1), keepdim=True)
+    wanted = 1 if sums == "one" else actual.mean()
+    return bank + (wanted - actual) * window / window.sum((-2, -1), keepdim=True)
+
+
+def _block_mean(values: Tensor, sums: str, symmetric: bool) -> Tensor:
+    """Average over each block of taps that the constraints tie together."""
+    if sums == "shared":
+        return values.mean().expand_as(values)
+    if not symmetric:
+        return values.mean((-2, -1), keepdim=True).expand_as(values)
+    groups = values.unflatten(1, (-1, 4))
+    return groups.mean((0, 2, 3, 4), keepdim=True).expand_as(groups).flatten(1, 2)

@@ -1,0 +1,77 @@
+"""Adam for filter banks under constraints."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+
+from ..constraints import _block_mean, _check, project
+
+
+class BlockAdam(torch.optim.Optimizer):
+    """Projected Adam, with one second moment for each block of taps that a constraint ties.
+
+    Plain Adam gives every tap a step of its own, and the Euclidean projection is wrong in that
+    metric: the iteration can stall where the constrained gradient is not zero. With one step per
+    block the two projections agree.
+
+    Parameters
+    ----------
+    params : filter banks, or groups of them
+        A group may set its own `sums` and `symmetric`, which are as for `constraints.project`.
+    lr, betas, eps
+        As for ``torch.optim.Adam``.
+
+    Examples
+    --------
+    >>> K = torch.rand(3, 2, 3, 3, dtype=torch.float64, requires_grad=True)
+    >>> optimiser = BlockAdam([K], lr=0.01, sums="one")
+    >>> K.square().sum().backward()
+    >>> optimiser.step()
+    >>> K.detach().sum((2, 3)).round(decimals=9).unique().tolist()
+    [1.0]
+    """
+
+    def __init__(
+        self,
+        params: Iterable[Any],
+        lr: float = 1e-2,
+        betas: tuple[float, float] = (0.9, 0.99),
+        eps: float = 1e-20,
+        *,
+        sums: str = "one",
+        symmetric: bool = False,
+    ) -> None:
+        if not (0 <= lr < torch.inf and eps > 0 and all(0 <= beta < 1 for beta in betas)):
+            raise ValueError(
+                f"lr={lr}, betas={betas} and eps={eps} do not fit. "
+                "Pass a finite lr ≥ 0, betas in [0, 1) and eps > 0."
+            )
+        defaults = {"lr": lr, "betas": betas, "eps": eps, "sums": sums, "symmetric": symmetric}
+        super().__init__(params, defaults)
+        for group in self.param_groups:
+            for bank in group["params"]:
+                _check(bank, group["sums"], group["symmetric"])
+
+    @torch.no_grad()
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Move each bank against its gradient, and project it back."""
+        with torch.enable_grad():
+            loss = closure() if closure else None
+        for group in self.param_groups:
+            (beta1, beta2), rule = group["betas"], (group["sums"], group["symmetric"])
+            for bank in (bank for bank in group["params"] if bank.grad is not None):
+                zeros, state = torch.zeros_like(bank), self.state[bank]
+                if not state:
+                    state.update(step=0, first=zeros.clone(), second=zeros.clone())
+                # Only the part of the gradient along the constraints can move the bank.
+                gradient = project(bank.grad, *rule) - project(zeros, *rule)
+                state["step"] += 1
+                state["first"].lerp_(gradient, 1 - beta1)
+                state["second"].lerp_(_block_mean(gradient.square(), *rule), 1 - beta2)
+                first = state["first"] / (1 - beta1 ** state["step"])
+                second = state["second"] / (1 - beta2 ** state["step"])
+                bank.copy_(
+                    project(bank - group["lr"] * first / (second.sqrt() + group["eps"]), *rule)
+                )
+        return loss

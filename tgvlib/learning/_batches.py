@@ -1,0 +1,119 @@
+"""The training images in mini-batches, each of which keeps its solver's state between visits."""
+
+from typing import NamedTuple
+
+import numpy as np
+import psutil
+import torch
+from torch import Tensor
+
+from .. import _steps
+from .._backends import start
+from .._canvas import Canvas
+from .._fidelity import SquaredError
+from .._problem import Loss, Problem, State, Steps
+from ._ranks import Ranks
+
+_FIRST_VISIT = 2  # a cold state gets this many times the iterations of a warm one
+_STRONG = 0.15  # weights above this share of the data's range need the FFT solver
+
+
+class Inner(NamedTuple):
+    """The inner problem, and how it is solved."""
+
+    alpha1: float
+    alpha0: float
+    boundary: str
+    iterations: int
+    diagonal: bool
+    backend: str
+
+
+class Batches:
+    """A fixed, seeded partition of the images. This process holds only its share of each batch."""
+
+    def __init__(
+        self, inputs: Tensor, targets: Tensor, size: int, seed: int, inner: Inner, ranks: Ranks
+    ) -> None:
+        self.inner, self.seed, self.ranks = inner, seed, ranks
+        order = torch.from_numpy(np.random.default_rng(seed).permutation(len(inputs)))
+        shares = order.split(size)
+        self.sizes = [len(batch) for batch in shares]
+        own = [
+            batch[(ranks.own - n * size) % ranks.size :: ranks.size]
+            for n, batch in enumerate(shares)
+        ]
+        # One scale for all the images, so that one σ serves them all.
+        self.scale = float(inputs.max() - inputs.min()) or 1.0
+        centre = inputs.mean((1, 2), keepdim=True)
+        self.pairs = [
+            tuple(((x[images] - centre[images]) / self.scale).float() for x in (inputs, targets))
+            for images in own
+        ]
+        self.warm: dict[int, tuple[State, State]] = {}
+
+    def check_memory(self, n_k: int, n_l: int, size: int, steps: int) -> None:
+        """Refuse a training whose warm states would not fit."""
+        f = self.pairs[0][0]
+        P, Q = Canvas.around((f.shape[1], f.shape[2]), self.inner.boundary, size // 2).size
+        counts = sorted((len(f) for f, _ in self.pairs), reverse=True)
+        images = sum(counts[:steps]) + 3 * counts[0]  # those kept, and the batch being worked on
+        need = images * P * (Q + 32) * 4 * (28 + 4 * n_l + 6 * n_k)
+        free = (
+            torch.cuda.mem_get_info(f.device)[0] if f.is_cuda else psutil.virtual_memory().available
+        )
+        if need > free:
+            raise MemoryError(
+                f"The warm states need {need / 1e9:.1f} GB, and {free / 1e9:.1f} GB are free. "
+                "Use fewer or smaller images, fewer filters, or more machines under torchrun."
+            )
+
+    def chosen(self, step: int) -> int:
+        """Return which batch a step uses: each once per epoch, in a new order each time."""
+        epoch, position = divmod(step, len(self.sizes))
+        return int(np.random.default_rng([self.seed, epoch]).permutation(len(self.sizes))[position])
+
+    def visit(self, batch: int, K: Tensor, L: Tensor) -> tuple[float, float, Tensor, Tensor]:
+        """Run Algorithm 2 on a batch. Return the MSE after and before it, and its two gradients."""
+        totals = torch.zeros(2 + K.numel() + L.numel(), dtype=torch.float64)
+        f, target = self.pairs[batch]
+        if len(f):
+            totals += self._totals(batch, K, L)
+        means = self.ranks.sum(totals) * self.scale**2 / (self.sizes[batch] * f.shape[1:].numel())
+        after, before, dK, dL = means.split([1, 1, K.numel(), L.numel()])
+        return float(after), float(before), 2 * dK.view_as(K), 2 * dL.view_as(L)
+
+    def _totals(self, batch: int, K: Tensor, L: Tensor) -> Tensor:
+        inner, (f, target) = self.inner, self.pairs[batch]
+        alpha1, alpha0 = (f.new_full((len(f),), alpha / self.scale) for alpha in inner[:2])
+        problem = Problem.of(
+            SquaredError(f, torch.ones_like(f)), alpha1, alpha0, K, L, inner.boundary
+        )
+        canvas, weight = problem.canvas, problem.G.weight
+        loss = Loss(weight, -weight * canvas.extend(target))
+        state, adjoint = self.warm.get(batch, (problem.cold_start(), problem.zeros()))
+        iteration = start(inner.backend, problem, state, loss, adjoint)
+        count = inner.iterations * (1 if batch in self.warm else _FIRST_VISIT)
+        iteration.run(self._steps(problem), count)
+        self.warm[batch] = iteration.state, iteration.adjoint
+        errors = [
+            (x - target).square().sum((1, 2))[:, None] for x in (canvas.crop(iteration.state.u), f)
+        ]
+        gradients = [gradient.flatten(1) for gradient in iteration.filter_gradients()]
+        return torch.cat(errors + gradients, 1).cpu().double().sum(0)
+
+    def _steps(self, problem: Problem) -> Steps:
+        """Return steps for today's filters, worked out for one image and shared by all."""
+        one = problem.take(slice(1))
+        if self.inner.diagonal:
+            steps = _steps.diagonal_steps(one)
+        elif max(2 * self.inner.alpha1, self.inner.alpha0) <= _STRONG * self.scale:
+            # These steps follow moving filters more calmly than the FFT solver's do.
+            steps = _steps.symbol_steps(one)
+        else:
+            steps = _steps.fft_steps(
+                one, _steps.first_fft_tau(one) * one.K.new_tensor([1, 3, 3, 1])
+            )
+        B = len(problem.alpha1)
+        tau_u, tau_L, tau_K, tau_slack, sigma = (x.expand(B, *x.shape[1:]) for x in steps[:5])
+        return Steps(tau_u, tau_L, tau_K, tau_slack, sigma, steps.rho)

@@ -1,0 +1,87 @@
+"""Where learning starts. The bilevel problem is not convex, so it matters."""
+
+import numbers
+
+import numpy as np
+
+from ..constraints import project
+from ..schemes import Scheme, _numpy, handcrafted
+
+_STARTS = ("auto", "handcrafted", "uniform", "normal", "reference")
+
+
+def check_count(name: str, value: object, least: int = 1) -> None:
+    """Refuse anything but an integer of at least `least`."""
+    if not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} is {value!r}. Pass an integer.")
+    if value < least:
+        raise ValueError(f"{name} is {value}. Pass {least} or more.")
+
+
+def starting_scheme(
+    start: str | Scheme,
+    n_k: int,
+    n_l: int,
+    size: int,
+    *,
+    seed: int = 0,
+    sums: str = "shared",
+    symmetric: bool = False,
+) -> Scheme:
+    """Return the filters from which `learn` starts, with the same arguments.
+
+    Parameters
+    ----------
+    start : str or Scheme
+        "handcrafted" (for up to four filters); "uniform" on ``±1/√b`` with
+        ``b = components · size²``; "normal" with the same variance; "reference", which does not
+        interpolate; or a scheme, whose filters are padded to `size`. "auto" is "handcrafted" for up
+        to four filters of 3×3 without symmetry, and "uniform" otherwise.
+
+    Examples
+    --------
+    >>> starting_scheme("uniform", 2, 4, 5, sums="one")
+    Scheme(K: 2 of 5×5, sum 1; L: 4 of 5×5, sum 1)
+    """
+    for name, value in (("n_k", n_k), ("n_l", n_l), ("size", size)):
+        check_count(name, value)
+    check_count("seed", seed, least=0)
+    if size % 2 == 0:
+        raise ValueError(f"size is {size}, and an even filter has no centre. Pass an odd size.")
+    if not isinstance(start, Scheme) and start not in _STARTS:
+        raise ValueError(f"Unknown start {start!r}. Pass a Scheme, or one of {', '.join(_STARTS)}.")
+    if start == "auto":
+        small = size == 3 and max(n_k, n_l) <= 4 and not symmetric
+        start = "handcrafted" if small else "uniform"
+    if start == "handcrafted":
+        start = handcrafted(n_k, n_l)
+
+    rng = np.random.default_rng(seed)
+    if isinstance(start, Scheme):
+        K, L = _padded(_numpy(start.K), n_k, size), _padded(_numpy(start.L), n_l, size)
+    else:
+        K, L = (_drawn(start, (c, n, size, size), rng) for c, n in ((3, n_k), (2, n_l)))
+    return Scheme(project(K, sums), project(L, sums, symmetric))
+
+
+def _padded(bank: np.ndarray, n: int, size: int) -> np.ndarray:
+    if bank.shape[1] != n or bank.shape[2] > size:
+        raise ValueError(
+            f"The start has {bank.shape[1]} filters of size {bank.shape[2]}, which do not fit "
+            f"{n} of size {size}. Ask for as many filters, at least as large."
+        )
+    margin = (size - bank.shape[2]) // 2
+    return np.pad(bank, [(0, 0), (0, 0), (margin, margin), (margin, margin)])
+
+
+def _drawn(start: str, shape: tuple[int, int, int, int], rng: np.random.Generator) -> np.ndarray:
+    components, _, size, _ = shape
+    bound = 1 / np.sqrt(components * size**2)
+    if start == "uniform":
+        return rng.uniform(-bound, bound, shape)
+    if start == "normal":
+        return rng.normal(0, bound / np.sqrt(3), shape)
+    # Equal filters would get equal gradients, and never separate.
+    bank = rng.normal(0, 1e-3, shape)
+    bank[..., size // 2, size // 2] += 1
+    return bank

@@ -1,0 +1,222 @@
+"""The outer loop of the bilevel problem."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from .._arrays import Array, as_images, as_tensor, as_weights
+from .._backends import choose_backend
+from .._files import PathLike
+from .._provenance import digest, hardware
+from ..metrics import mse
+from ..schemes import Scheme
+from ..solver import solve
+from . import _ranks
+from ._adam import BlockAdam
+from ._batches import Batches, Inner
+from ._checkpoint import Checkpoint
+from ._starts import check_count, starting_scheme
+
+_SCHEDULES = ("cosine", "paper")
+
+
+def learn(
+    inputs: Array,
+    targets: Array,
+    alpha1: float,
+    alpha0: float,
+    *,
+    n_k: int,
+    n_l: int,
+    size: int,
+    steps: int,
+    seed: int = 0,
+    sums: str = "shared",
+    symmetric: bool = False,
+    start: str | Scheme = "auto",
+    schedule: str = "cosine",
+    batch_size: int | None = None,
+    inner_iterations: int | None = None,
+    learning_rate: float | None = None,
+    boundary: str = "free",
+    validation: tuple[Array, Array] | None = None,
+    checkpoint: PathLike | None = None,
+    checkpoint_seconds: float = 120,
+    callback: Callable[[int, Scheme], object] | None = None,
+    backend: str = "auto",
+    progress: bool = True,
+) -> Scheme:
+    """Minimise ``Σ |u(K, L) − target|²`` over the filters, where u is `solve`'s answer to an input.
+
+    Parameters
+    ----------
+    inputs, targets : arrays or tensors of shape (S, M, N)
+        What the solver is given, and what it should return, on the same scale.
+    alpha1, alpha0 : float
+        The weights. Use the learned scheme with the same ones.
+    n_k, n_l, size : int
+        The number of filters in K and in L, and their odd size.
+    steps : int
+        How often the filters are updated.
+    seed : int
+        Fixes the start and the order of the images, and so the result.
+    sums : {"shared", "one"}
+        Each bank's filters share a sum γ, which is learned too, or all sum to 1. Only the latter
+        is a consistent discretisation of TGV with the weights given.
+    symmetric : bool
+        Keep L invariant under quarter turns. `n_l` must be a multiple of 4.
+    start : str or Scheme
+        See `learning.starting_scheme`.
+    schedule : {"cosine", "paper"}
+        "cosine" takes 4 images and 40 inner iterations per step, and a learning rate that decays
+        from ``0.06 / size``. "paper" takes all the images, 100 diagonally preconditioned
+        iterations, and a constant rate of 0.001 (the paper gives none). Either way each image
+        keeps its state from one visit to the next.
+    batch_size, inner_iterations, learning_rate : optional
+        Replace the schedule's own choices. A batch's first visit has twice the iterations.
+    validation : (inputs, targets), optional
+        Other images, whose MSE is recorded ten times along the way. They steer nothing.
+    checkpoint : path, optional
+        Saved every `checkpoint_seconds` and at the end. If it exists, the training resumes from it.
+        It holds the warm states, so it is about as large as the training's memory.
+    callback : function, optional
+        Called as ``callback(step, scheme)`` after each step.
+    boundary, backend, progress
+        As for `solve`.
+
+    Returns
+    -------
+    Scheme
+        Its ``info`` has the settings, ``"loss"`` (each step's MSE on its batch), ``"validation"``
+        (pairs of step and MSE) and ``"seconds"``.
+
+    Notes
+    -----
+    Under ``torchrun``, give every process the same arguments. Each keeps and solves only its share
+    of every batch, and all return the same scheme. A checkpoint needs a folder that all can see.
+
+    Examples
+    --------
+    >>> from tgvlib.datasets import add_noise, synthetic_images
+    >>> clean = synthetic_images("train", 2, size=32)
+    >>> scheme = learn(add_noise(clean, 0.1), clean, 0.07, 0.14, n_k=4, n_l=4, size=3, steps=20)
+    >>> scheme.info["loss"][-1] < scheme.info["loss"][0]
+    True
+    """
+    f, wanted = _checked_pairs(inputs, targets, "")
+    held_out = validation and _checked_pairs(*validation, "validation ")
+    alpha1, alpha0 = _checked_weight(alpha1, "alpha1"), _checked_weight(alpha0, "alpha0")
+    first = starting_scheme(start, n_k, n_l, size, seed=seed, sums=sums, symmetric=symmetric)
+    if schedule not in _SCHEDULES:
+        raise ValueError(f"Unknown schedule {schedule!r}. Choose one of {', '.join(_SCHEDULES)}.")
+    paper = schedule == "paper"
+    batch_size = (len(f) if paper else 4) if batch_size is None else batch_size
+    inner_iterations = (100 if paper else 40) if inner_iterations is None else inner_iterations
+    rate = (1e-3 if paper else 0.06 / size) if learning_rate is None else learning_rate
+    counts = {"steps": steps, "batch_size": batch_size, "inner_iterations": inner_iterations}
+    for name, value in counts.items():
+        check_count(name, value)
+
+    K, L = (as_tensor(bank, "start") for bank in (first.K, first.L))
+    groups = [{"params": [K]}, {"params": [L], "symmetric": symmetric}]
+    optimiser = BlockAdam(groups, lr=rate, sums=sums)
+    backend = choose_backend(backend, f.device)
+    inner = Inner(alpha1, alpha0, boundary, inner_iterations, paper, backend)
+    batches = Batches(f, wanted, int(batch_size), seed, inner, _ranks.join())
+    batches.check_memory(n_k, n_l, size, steps)
+
+    counts |= {"n_k": n_k, "n_l": n_l, "size": size, "seed": seed}
+    settings: dict[str, Any] = {name: int(value) for name, value in counts.items()}
+    settings |= {"alpha1": alpha1, "alpha0": alpha0, "boundary": boundary, "sums": sums}
+    settings |= {"symmetric": bool(symmetric), "schedule": schedule, "learning_rate": float(rate)}
+    settings |= {"inputs": digest(f), "targets": digest(wanted)}
+    settings["start"] = (
+        start if isinstance(start, str) else digest(torch.cat([K.ravel(), L.ravel()]))
+    )
+    store = None if checkpoint is None else Checkpoint(checkpoint, settings, optimiser, batches)
+    history = (store and store.restore()) or {"loss": [], "validation": [], "seconds": 0.0}
+
+    done, saved = len(history["loss"]), time.monotonic()
+    quiet = not progress or batches.ranks.own > 0
+    bar = tqdm(range(done, steps), "learning", steps, initial=done, delay=1, disable=quiet)
+    for step in bar:
+        began = time.monotonic()
+        for group in optimiser.param_groups:
+            group["lr"] = rate if paper else rate * _cosine(step, steps)
+        loss, untouched, K.grad, L.grad = batches.visit(batches.chosen(step), K, L)
+        optimiser.step()
+        _check_health(step, loss, max(untouched, *history["loss"][:1], 0), (K, L), first, store)
+        history["loss"].append(float(f"{loss:.6g}"))
+        history["seconds"] += time.monotonic() - began
+        recent = history["loss"][-len(batches.sizes) :]
+        bar.set_postfix_str(f"MSE {sum(recent) / len(recent):.3e}", refresh=False)
+
+        if held_out and (step + 1) * 10 // steps > step * 10 // steps:
+            history["validation"].append([step + 1, _validate(*held_out, Scheme(K, L), inner)])
+        if store:
+            # The processes' clocks differ, and they must agree on when to save.
+            due = step + 1 == steps or time.monotonic() - saved >= checkpoint_seconds
+            if batches.ranks.sum(torch.tensor([float(due)])):
+                store.save(history)
+                saved = time.monotonic()
+        if callback:
+            callback(step + 1, Scheme(K.numpy(), L.numpy()))
+    return Scheme(K.numpy(), L.numpy(), settings | history | {"hardware": hardware()})
+
+
+def _cosine(step: int, steps: int) -> float:
+    """Return the share of the learning rate for this step: a short rise, then a long fall."""
+    return min(1, (step + 1) / min(10, steps)) * (1 + math.cos(math.pi * step / steps)) / 2
+
+
+def _checked_pairs(inputs: Array, targets: Array, role: str) -> tuple[Tensor, Tensor]:
+    f, wanted = as_images(inputs, f"{role}inputs"), as_images(targets, f"{role}targets")
+    if f.shape != wanted.shape:
+        raise ValueError(
+            f"{role}inputs have shape {tuple(f.shape)} and {role}targets {tuple(wanted.shape)}. "
+            "Pass one target of the same size for each input."
+        )
+    shape = -1, *f.shape[-2:]
+    return f.detach().reshape(shape), wanted.detach().to(f.device).reshape(shape)
+
+
+def _checked_weight(alpha: float, name: str) -> float:
+    weight = float(as_weights(alpha, name, (), torch.device("cpu")))
+    if weight == 0:
+        raise ValueError(f"{name} is zero, so the filters have no effect. Pass a positive weight.")
+    return weight
+
+
+def _validate(f: Tensor, targets: Tensor, scheme: Scheme, inner: Inner) -> float:
+    options: dict[str, Any] = {"boundary": inner.boundary, "backend": inner.backend}
+    u = solve(f, inner.alpha1, inner.alpha0, scheme=scheme, progress=False, **options).u
+    return float(mse(u, targets).mean())
+
+
+def _check_health(
+    step: int,
+    loss: float,
+    usual: float,
+    banks: tuple[Tensor, Tensor],
+    first: Scheme,
+    store: Checkpoint | None,
+) -> None:
+    """Stop a training that has diverged, before it can overwrite a good checkpoint."""
+    largest = float(torch.cat([bank.ravel() for bank in banks]).abs().max())
+    if not (math.isfinite(loss) and math.isfinite(largest)):
+        cause = "the loss or its gradient is no longer finite"
+    elif largest > 50 * max(1, abs(first.K).max(), abs(first.L).max()):
+        cause = f"a tap has grown to {largest:.3g}"
+    elif loss > 100 * usual > 0:
+        cause = f"the MSE has risen to {loss:.3g}"
+    else:
+        return
+    kept = f" {store.path} holds the last good state." if store and store.path.exists() else ""
+    raise FloatingPointError(
+        f"Learning diverged at step {step + 1}: {cause}. Lower learning_rate.{kept}"
+    )
