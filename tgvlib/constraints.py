@@ -39,7 +39,7 @@ def _turn(pair: Tensor) -> Tensor:
 
 
 def _symmetrise(L: Tensor) -> Tensor:
-    """Project onto the banks in which each filter of a group of four is the previous one, turned."""
+    """Project onto the banks in which each filter of a group of four is the last one, turned."""
     term = L.unflatten(1, (-1, 4))
     total = torch.zeros_like(term)
     for _ in range(4):

@@ -185,7 +185,8 @@ def _working_precision(problem: Problem, tol: float) -> torch.dtype:
 
 def _costs_nothing(problem: Problem) -> Tensor:
     """Return for which images the data has zero TGV, and so is its own minimiser."""
-    free = ~(E(D(problem.G.f)) * problem.valid).flatten(1).any(1)
+    # Second differences of a few dozen roundings are those of a ramp computed in float64.
+    free = (E(D(problem.G.f)) * problem.valid).abs().flatten(1).amax(1) <= 1e-14
     for alpha, bank in ((problem.alpha1, problem.L), (problem.alpha0, problem.K)):
         if not alpha.all():
             # A zero weight lets its field absorb everything, unless the filters lose some mode.

@@ -76,7 +76,7 @@ class Batches:
     def visit(self, batch: int, K: Tensor, L: Tensor) -> tuple[float, float, Tensor, Tensor]:
         """Run Algorithm 2 on a batch. Return the MSE after and before it, and its two gradients."""
         totals = torch.zeros(2 + K.numel() + L.numel(), dtype=torch.float64)
-        f, target = self.pairs[batch]
+        f = self.pairs[batch][0]
         if len(f):
             totals += self._totals(batch, K, L)
         means = self.ranks.sum(totals) * self.scale**2 / (self.sizes[batch] * f.shape[1:].numel())

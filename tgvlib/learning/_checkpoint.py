@@ -74,7 +74,7 @@ class Checkpoint:
         ]
         if differences:
             raise ValueError(
-                f"The checkpoint {self.path} belongs to another training: {'; '.join(differences)}. "
+                f"The checkpoint {self.path} is of another training: {'; '.join(differences)}. "
                 "Restore those, or name another file."
             )
         step = len(notes["history"]["loss"])
