@@ -83,3 +83,11 @@ def test_filter_bank_has_a_row_per_component(shape, written):
 def test_filter_bank_refuses_a_single_filter():
     with pytest.raises(ValueError, match="components, filters"):
         plots.filter_bank(np.ones((3, 3)), "K")
+
+
+def test_error_curves_fit_the_finest_grids_and_skip_missing_points():
+    sizes = np.array([4, 8, 16, 32, 64])
+    curves = {"a": [9, *-(sizes[1:] ** -2.0)], "b": [*1 / sizes[:4], np.nan], "c": [np.nan] * 5}
+    (axes,) = plots.error_curves(sizes, {"title": curves}).axes
+    assert [text.get_text() for text in axes.get_legend().get_texts()] == ["2.0", "1.0", "–"]
+    np.testing.assert_allclose(axes.lines[0].get_xydata()[-1], [1 / 64, 1 / 64**2])

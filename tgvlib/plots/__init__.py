@@ -3,9 +3,11 @@
 from tgvlib.plots.banks import filter_bank
 from tgvlib.plots.lattice import staggered_grids, stencil
 from tgvlib.plots.pictures import image, images, signals
+from tgvlib.plots.rates import error_curves
 from tgvlib.plots.style import panels, use_style
 
 __all__ = [
+    "error_curves",
     "filter_bank",
     "image",
     "images",
