@@ -35,14 +35,15 @@ def test_learned_filters_beat_handcrafted_ones_on_unseen_images():
     assert "trained with α1=0.07" in repr(scheme)
 
 
-@pytest.mark.parametrize("alpha1", [0.35, 2.0], ids=["plain steps", "FFT steps"])
-def test_the_trainer_follows_the_gradient_of_the_mean_squared_error(alpha1):
+@pytest.mark.parametrize("strong", [np.inf, 0], ids=["plain steps", "FFT steps"])
+def test_the_trainer_follows_the_gradient_of_the_mean_squared_error(monkeypatch, strong):
+    monkeypatch.setattr(_batches, "_STRONG", strong)
     noisy, clean = (torch.tensor(7 * x[:, :9, :11]) for x in pairs(range(2)))
     first = starting_scheme("uniform", 2, 3, 3, sums="one")
     K, L = (torch.tensor(bank, requires_grad=True) for bank in (first.K, first.L))
-    u = tgvlib.solve(noisy, alpha1, 0.25, scheme=tgvlib.Scheme(K, L), tol=1e-7).u
+    u = tgvlib.solve(noisy, 0.35, 0.25, scheme=tgvlib.Scheme(K, L), tol=1e-7).u
     error = (u - clean).square().mean()
-    inner = _batches.Inner(alpha1, 0.25, "free", 4000, False, "numba")
+    inner = _batches.Inner(0.35, 0.25, "free", 4000, False, "numba")
     batches = _batches.Batches(noisy, clean, 2, 0, inner, _ranks.join())
     loss, _, *found = batches.visit(0, K.detach(), L.detach())
     assert loss == pytest.approx(error.item(), rel=1e-3)

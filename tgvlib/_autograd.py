@@ -9,8 +9,9 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from . import _backends
-from ._driver import Run, Settings, drive
+from ._driver import Settings, drive
 from ._problem import Loss, Problem
+from ._run import Run
 from ._scaling import Inputs, Units
 from ._stopping import ConvergenceWarning, Gradient
 

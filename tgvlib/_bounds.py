@@ -9,7 +9,7 @@ from torch import Tensor
 
 from . import spectral
 from ._problem import Problem, State, lengths
-from ._steps import effective_weights, gain
+from ._steps import effective_weights
 
 _ROUNDING = 1e-12  # a residual this small, beside the terms that make it up, counts as none
 _SINGULAR = 1e-12  # modes on which the symbol is this much below its peak count as lost
@@ -44,9 +44,10 @@ def upper_bound(problem: Problem, state: State) -> Tensor:
     The cheapest repair in the least-squares sense inverts the symbol without u and the slack.
     """
     alpha1, alpha0 = effective_weights(problem)
+    gain_L, gain_K = problem.gains
     tau_K = (alpha1 / alpha0).nan_to_num(1.0).clamp(1e-3, 1e3).square()
     floor = _SINGULAR * (1 + tau_K)
-    tau_L, tau_K = torch.ones_like(tau_K) / gain(problem.L) ** 2, tau_K / gain(problem.K) ** 2
+    tau_L, tau_K = torch.ones_like(tau_K) / gain_L**2, tau_K / gain_K**2
     tau = torch.stack([0 * floor, tau_L, tau_K, floor], 1)
     symbol = spectral._symbol(problem.K, problem.L, tau, problem.canvas.size)
     factor = spectral._inverse_factor(symbol)

@@ -9,36 +9,15 @@ from tqdm import tqdm
 
 from . import _steps
 from ._backends import start
-from ._problem import Loss, Problem, State, Steps
+from ._problem import Loss, Problem, Steps
+from ._run import Run, join
 from ._stopping import Gauge, estimate
 
 METHODS = ("auto", "diagonal", "symbol", "fft")
 _PLAIN_BUDGET = 600  # iterations, after which the FFT solver takes over
 _FEWEST = 20  # iterations, before which their movement says too little
+_PLAIN_MARGIN, _FFT_MARGIN = 1.5, 2  # on the estimate, for runs that pause on a plateau
 _CHUNK_PIXELS = 2**18  # the CPU works through a batch in pieces that fit its cache
-
-
-class Run(NamedTuple):
-    """Where each image of a batch stands. The fields lie on the FFT's canvas."""
-
-    state: State
-    adjoint: State
-    tau: Tensor  # (B, 4): the FFT solver's steps, or NaN if it has not run
-    age: Tensor  # iterations behind the warm start
-    iterations: Tensor
-    error: Tensor  # the latest estimate
-
-    @classmethod
-    def cold(cls, problem: Problem) -> "Run":
-        """Return a run that has yet to start."""
-        zero = problem.alpha1.flatten() * 0
-        tau = torch.full_like(_steps.first_fft_tau(problem), torch.nan)
-        return cls(problem.cold_start(), problem.zeros(), tau, zero, zero.long(), zero + torch.inf)
-
-    def take(self, images: Tensor) -> "Run":
-        """Return the run of some of the images."""
-        state, adjoint = (s.map(lambda x: _take(x, images)) for s in (self.state, self.adjoint))
-        return Run(state, adjoint, *(x[images] for x in self[2:]))
 
 
 class Settings(NamedTuple):
@@ -50,30 +29,6 @@ class Settings(NamedTuple):
     method: str
     backend: str
     progress: bool
-
-
-def _take(field: Tensor, images: Tensor) -> Tensor:
-    if len(images) == len(field) or not any(field.stride()):
-        return field[: len(images)]  # all of them, or shared zeros: nothing to copy
-    return field[images]
-
-
-def _join(parts: list[tuple[Tensor, Run]], problem: Problem) -> Run:
-    """Put the runs of separate images back into one batch, on the problem's canvas."""
-    order = torch.cat([images for images, _ in parts]).argsort()
-
-    def joined(pieces: tuple[Tensor, ...]) -> Tensor:
-        if len(pieces) == 1:
-            return pieces[0]
-        if not any(any(piece.stride()) for piece in pieces):
-            return pieces[0][:1].expand(len(order), *pieces[0].shape[1:])
-        return torch.cat(pieces)[order]
-
-    def joined_states(states: tuple[State, ...]) -> State:
-        return State(*map(joined, zip(*(s.map(problem.canvas.refit) for s in states), strict=True)))
-
-    states, adjoints, *others = zip(*(run for _, run in parts), strict=True)
-    return Run(joined_states(states), joined_states(adjoints), *map(joined, others))
 
 
 def _plain_pays(problem: Problem, run: Run, tol: float) -> Tensor:
@@ -88,39 +43,41 @@ def drive(problem: Problem, run: Run, settings: Settings, loss: Loss | None = No
 
     The problem is on the FFT's canvas. Given a loss, the adjoint state is iterated too.
     """
-    B, P, Q = problem.G.f.shape
     method = "symbol" if settings.method == "auto" and settings.tol == 0 else settings.method
-    everyone = torch.arange(B, device=run.tau.device)
-    plain = torch.full_like(everyone, method != "fft", dtype=torch.bool)
+    everyone = torch.ones_like(run.iterations, dtype=torch.bool)
+    phases = [(everyone, settings._replace(method=method))]
     if method == "auto":
-        plain = _plain_pays(problem, run, settings.tol)
+        plain = settings._replace(method="symbol", max_iter=min(settings.max_iter, _PLAIN_BUDGET))
+        phases = [
+            (_plain_pays(problem, run, settings.tol), plain),
+            (everyone, settings._replace(method="fft")),
+        ]
+    B, P, Q = problem.G.f.shape
     chunk = max(1, _CHUNK_PIXELS // (P * Q)) if settings.backend == "numba" else B
 
-    layout = "{desc}: {n}/{total} images [{elapsed}{postfix}] {bar}"
-    hidden = not settings.progress
-    with tqdm(
-        desc="tgvlib", total=B, bar_format=layout, delay=3, leave=False, disable=hidden, miniters=0
-    ) as bar:
-        for fft in (False, True):
-            handing_over = method == "auto" and not fft
-            limit = min(settings.max_iter, _PLAIN_BUDGET) if handing_over else settings.max_iter
-            waiting = (run.error > settings.tol) & (run.iterations < limit)
-            waiting &= torch.full_like(plain, method in ("auto", "fft")) if fft else plain
-            parts = (
-                [(everyone[~waiting], run.take(everyone[~waiting]))] if not waiting.all() else []
-            )
-            for piece in everyone[waiting].split(chunk) if waiting.any() else ():
-                part = (
-                    problem.take(piece),
-                    run.take(piece),
-                    loss and Loss(*(x[piece] for x in loss)),
-                )
-                phase = _phase(
-                    *part, settings._replace(method="fft" if fft else method), limit, bar
-                )
-                parts += [(piece[images], done) for images, done in phase]
-            run = _join(parts, problem)
+    with _progress_bar(B, settings.progress) as bar:
+        for chosen, phase in phases:
+            waiting = chosen & (run.error > phase.tol) & (run.iterations < phase.max_iter)
+            if not waiting.any():
+                continue
+            resting = (~waiting).nonzero()[:, 0]
+            parts = [(resting, run.take(resting))] if len(resting) else []
+            for piece in waiting.nonzero()[:, 0].split(chunk):
+                part = problem.take(piece), run.take(piece), loss and loss.take(piece)
+                parts += [(piece[images], done) for images, done in _iterate(*part, phase, bar)]
+            run = join(parts, problem)
     return run
+
+
+def _progress_bar(images: int, shown: bool) -> tqdm:
+    return tqdm(
+        total=images,
+        bar_format="tgvlib: {n}/{total} images [{elapsed}{postfix}] {bar}",
+        delay=3,
+        miniters=0,
+        leave=False,
+        disable=not shown,
+    )
 
 
 def _prepare(problem: Problem, run: Run, fft: bool) -> tuple[Problem, Run]:
@@ -136,11 +93,12 @@ def _prepare(problem: Problem, run: Run, fft: bool) -> tuple[Problem, Run]:
     return problem, run._replace(tau=tau)
 
 
-def _phase(
-    problem: Problem, run: Run, loss: Loss | None, settings: Settings, limit: int, bar: tqdm
+def _iterate(
+    problem: Problem, run: Run, loss: Loss | None, settings: Settings, bar: tqdm
 ) -> Iterator[tuple[Tensor, Run]]:
     """Iterate by one method, and yield images with their runs as they finish."""
     gauge, fft, old_age = settings.gauge, settings.method == "fft", run.age
+    limit = settings.max_iter
     problem, run = _prepare(problem, run, fft)
 
     def choose_steps() -> Steps:
@@ -164,7 +122,7 @@ def _phase(
             bar.update(0)
         count += stride
         history.append((count, gauge.read(iteration)))
-        error = estimate(gauge, history, run.age)
+        error = estimate(gauge, history, run.age) * (_FFT_MARGIN if fft else _PLAIN_MARGIN)
         if error.isnan().any():
             raise FloatingPointError(
                 "The iteration overflowed. Scale the filters and weights towards 1."
@@ -190,7 +148,7 @@ def _phase(
             if done.all():
                 return
             images, problem, run = images[rest], problem.take(rest), run.take(rest)
-            loss = loss and Loss(*(x[rest] for x in loss))
+            loss = loss and loss.take(rest)
             history = [(when, [x[rest] for x in reading]) for when, reading in history]
             iteration = start(settings.backend, problem, run.state, loss, run.adjoint)
             steps = choose_steps()

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from . import grid
+from . import grid, spectral
 from ._canvas import Canvas
 from ._fidelity import Fidelity
 from .filters import convolve, convolve_adjoint
@@ -60,6 +60,10 @@ class Loss(NamedTuple):
     loss_slope: Tensor  # (B, P, Q)
     loss_offset: Tensor  # (B, P, Q)
 
+    def take(self, images: Tensor) -> "Loss":
+        """Return the loss of some of the images."""
+        return Loss(self.loss_slope[images], self.loss_offset[images])
+
 
 class Problem(NamedTuple):
     """The data term, the weights and the filters, on a canvas."""
@@ -71,6 +75,7 @@ class Problem(NamedTuple):
     L: Tensor
     canvas: Canvas
     valid: Tensor  # (3, P, Q): where p may differ from zero
+    gains: Tensor  # (2,): how much L and K amplify, which sets the scale of the steps
 
     @classmethod
     def of(
@@ -83,7 +88,9 @@ class Problem(NamedTuple):
         )
         G = G._replace(f=canvas.extend(f), weight=canvas.share(G.weight))
         alpha1, alpha0 = (alpha.to(f).reshape(-1, 1, 1, 1, 1) for alpha in (alpha1, alpha0))
-        return cls(G, alpha1, alpha0, K.to(f), L.to(f), canvas, canvas.valid(f.device))
+        K, L = K.to(f), L.to(f)
+        gains = torch.stack([spectral._gain(L), spectral._gain(K)])
+        return cls(G, alpha1, alpha0, K, L, canvas, canvas.valid(f.device), gains)
 
     def on(self, canvas: Canvas) -> "Problem":
         """Return the same problem on a canvas of another size."""
@@ -103,7 +110,8 @@ class Problem(NamedTuple):
             x.to(device).to(dtype) for x in (*self.G, self.alpha1, self.alpha0, self.K, self.L)
         )
         G = self.G._replace(f=f, weight=weight)
-        return Problem(G, alpha1, alpha0, K, L, self.canvas, self.valid.to(device))
+        valid, gains = self.valid.to(device), self.gains.to(device)
+        return Problem(G, alpha1, alpha0, K, L, self.canvas, valid, gains)
 
     def zeros(self) -> State:
         """Return the state in which every field is zero. It takes no memory, and is read-only."""

@@ -22,4 +22,6 @@ def hardware() -> str:
 def digest(values: Tensor) -> str:
     """Return the shape and a short hash of some numbers."""
     content = values.detach().cpu().contiguous().numpy()
-    return f"{'×'.join(map(str, content.shape))}, hash {hashlib.sha256(content.data).hexdigest()[:12]}"
+    return (
+        f"{'×'.join(map(str, content.shape))}, hash {hashlib.sha256(content.data).hexdigest()[:12]}"
+    )

@@ -31,22 +31,16 @@ def _steps(problem: Problem, tau: Tensor, sigma: Tensor, rho: float) -> Steps:
     return Steps(tau_u, tau_L, tau_K, tau_slack, sigma.to(problem.K.dtype), rho)
 
 
-def gain(bank: Tensor) -> Tensor:
-    """Return how much a typical filter of the bank can amplify: 1 for an average."""
-    size = (4 * bank.shape[-1],) * 2
-    peak = (spectral._power(_wide(bank), size).max() / bank.shape[1]).sqrt()
-    return torch.where(peak > 0, peak, 1)
-
-
 def effective_weights(problem: Problem) -> tuple[Tensor, Tensor]:
     """Return how large E*p and p can become.
 
     These are the weights that filters of gain 1 would need, up to where an image of this size
     stops feeling them.
     """
+    gain_L, gain_K = problem.gains
     side = max(problem.canvas.size)
-    alpha1 = (problem.alpha1.flatten() / gain(problem.L)).clamp(max=side / 4)
-    alpha0 = (problem.alpha0.flatten() / gain(problem.K)).clamp(max=side**2 / 16)
+    alpha1 = (problem.alpha1.flatten() / gain_L).clamp(max=side / 4)
+    alpha0 = (problem.alpha0.flatten() / gain_K).clamp(max=side**2 / 16)
     return alpha1.minimum(100 * alpha0), alpha0.minimum(side * alpha1)
 
 
@@ -64,10 +58,11 @@ def diagonal_steps(problem: Problem) -> Steps:
 def symbol_steps(problem: Problem) -> Steps:
     """Return primal steps that suit the weights, with the largest σ that the symbol allows."""
     alpha1, alpha0 = (_wide(alpha) for alpha in effective_weights(problem))
+    gain_L, gain_K = problem.gains
     # A fit to the best steps on photographs: the stronger the weights, the further p must go.
     tau_u = 1 / (10 + 500 * alpha0)
-    tau_L = tau_u * (0.4 / alpha1).clamp(1, 20) / gain(problem.L) ** 2
-    tau = torch.stack([tau_u, tau_L, 1.5 * tau_u / gain(problem.K) ** 2, 0 * tau_u], 1)
+    tau_L = tau_u * (0.4 / alpha1).clamp(1, 20) / gain_L**2
+    tau = torch.stack([tau_u, tau_L, 1.5 * tau_u / gain_K**2, 0 * tau_u], 1)
     degree = max(problem.L.shape[-1], problem.K.shape[-1] - 1, 2)
     size = (_SYMBOL_SAMPLES * degree,) * 2
     symbol = spectral._symbol(_wide(problem.K), _wide(problem.L), tau, size)
@@ -81,9 +76,10 @@ def symbol_steps(problem: Problem) -> Steps:
 def first_fft_tau(problem: Problem) -> Tensor:
     """Return primal steps for the FFT solver to start from; `rebalance` improves on them."""
     alpha1, alpha0 = (_wide(alpha).clamp(min=1e-4) for alpha in effective_weights(problem))
+    gain_L, gain_K = problem.gains
     tau_u = torch.full_like(alpha1, 0 if isinstance(problem.G, Exact) else 1)
-    tau_L = 0.003 / alpha1 / gain(problem.L) ** 2
-    tau_K = 0.003 / alpha0 * (alpha1 / alpha0).clamp(max=1) / gain(problem.K) ** 2
+    tau_L = 0.003 / alpha1 / gain_L**2
+    tau_K = 0.003 / alpha0 * (alpha1 / alpha0).clamp(max=1) / gain_K**2
     return _keep_in_range(problem, torch.stack([tau_u, tau_L, tau_K, 0.01 / alpha0], 1))
 
 
@@ -114,20 +110,20 @@ def movement(problem: Problem, now: State, before: State) -> tuple[Tensor, Tenso
 
 
 def rebalance(problem: Problem, tau: Tensor, primal: Tensor, dual: Tensor) -> Tensor:
-    """Move each step towards the ratio of its block's movement to that of its force.
+    """Set each step to the ratio of its block's movement to that of its force.
 
     The FFT solver contracts ``Σ |x − x*|² / τ + τ |A*(p − p*)|²``. That ratio minimises the sum,
     if the last movement is a guide to the distance still to go.
     """
-    change = (primal / dual / tau).nan_to_num(1.0, 1.0).clamp(1e-2, 1e2) ** 0.6
+    change = (primal / dual / tau).nan_to_num(1.0, 1.0).clamp(1e-2, 1e2)
     # A new σ costs several iterations, so a small change is not worth making.
-    worthwhile = change.log().abs().amax(1, keepdim=True) > math.log(1.3)
+    worthwhile = change.log().abs().amax(1, keepdim=True) > math.log(1.5)
     return _keep_in_range(problem, torch.where(worthwhile, tau * change, tau))
 
 
 def _keep_in_range(problem: Problem, tau: Tensor) -> Tensor:
     """Keep the symbol invertible in floating point, although idle blocks want no step at all."""
-    gains = torch.stack([tau.new_ones(()), gain(problem.L), gain(problem.K), tau.new_ones(())]) ** 2
+    gains = torch.cat([tau.new_ones(1), problem.gains, tau.new_ones(1)]) ** 2
     tau_u, tau_L, tau_K, tau_slack = (tau * gains).clamp(max=1e6).T
     tau_u = torch.where(tau_u > 0, tau_u.clamp(1e-6, 1), 0)  # at most the data term's curvature
     spread = 1e-7 if problem.K.dtype == torch.float32 else 1e-9

@@ -17,7 +17,6 @@ from ._bounds import cost, lagrangian
 from ._problem import D, E
 
 Reading = list[Tensor]
-_MARGIN = 2  # for runs that rest on a plateau before they move on
 
 
 class Gauge(Protocol):
@@ -95,7 +94,7 @@ def estimate(gauge: Gauge, history: list[tuple[int, Reading]], age: Tensor) -> T
     window = count - history[0][0]
     # Every reading in the window counts, as an oscillation can return to where it was.
     change = torch.stack([gauge.error(now, before) for _, before in history[:-1]]).amax(0)
-    return _MARGIN * change * ((age + count) / (2 * window)).clamp(min=1)
+    return change * ((age + count) / (2 * window)).clamp(min=1)
 
 
 class ConvergenceWarning(UserWarning):

@@ -11,10 +11,11 @@ from . import _bounds, spectral
 from ._arrays import Array, as_images, like, widest
 from ._autograd import Minimiser, Solved
 from ._backends import choose_backend
-from ._driver import METHODS, Run, Settings, drive
+from ._driver import METHODS, Settings, drive
 from ._fidelity import SquaredError
 from ._files import PathLike
 from ._problem import D, E, Problem
+from ._run import Run
 from ._scaling import Inputs, Units, check_limits
 from ._steps import effective_weights
 from ._stopping import ConvergenceWarning, Distance
@@ -125,11 +126,11 @@ def solve(
     # The bounds need float64, which Apple's GPUs lack.
     device = images.device if widest(images.device) == torch.float64 else torch.device("cpu")
     problem = problem.to(device, torch.float64)
+    zero, scale = _costs_nothing(problem), units.range.flatten().to(device) ** 2
     lower, upper = (
-        bound.masked_fill(_costs_nothing(problem), 0) * units.range.flatten().to(device) ** 2
+        like((bound.masked_fill(zero, 0) * scale).view(images.shape[:-2]), data)
         for bound in _bounds.bounds(problem, run.state)
     )
-    lower, upper = (like(bound.view(images.shape[:-2]), data) for bound in (lower, upper))
     converged, iterations = bool((run.error <= tol).all()), int(run.iterations.max())
     return Result(like(u.view(images.shape), data), converged, iterations, lower, upper, memory)
 

@@ -50,6 +50,13 @@ def _power(bank: Tensor, size: tuple[int, int]) -> Tensor:
     return power.clamp_(min=0)
 
 
+def _gain(bank: Tensor) -> Tensor:
+    """Return how much a typical filter of the bank can amplify: 1 for an average."""
+    size = (4 * bank.shape[-1],) * 2
+    peak = (_power(bank.to(widest(bank.device)), size).max() / bank.shape[1]).sqrt()
+    return torch.where(peak > 0, peak, 1)
+
+
 def _symbol(K: Tensor, L: Tensor, tau: Tensor, size: tuple[int, int]) -> _Symbol:
     """Return ``A T A*`` for the steps tau (B, 4) of u, v_L, v_K and the slack."""
     tau_u, tau_L, tau_K, tau_slack = tau.T[..., None, None]

@@ -1,0 +1,56 @@
+"""Where each image of a batch stands, so that images can leave the batch and rejoin it."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from . import _steps
+from ._problem import Problem, State
+
+
+class Run(NamedTuple):
+    """Where each image of a batch stands. The fields lie on the FFT's canvas."""
+
+    state: State
+    adjoint: State
+    tau: Tensor  # (B, 4): the FFT solver's steps, or NaN if it has not run
+    age: Tensor  # iterations behind the warm start
+    iterations: Tensor
+    error: Tensor  # the latest estimate
+
+    @classmethod
+    def cold(cls, problem: Problem) -> "Run":
+        """Return a run that has yet to start."""
+        zero = problem.alpha1.flatten() * 0
+        tau = torch.full_like(_steps.first_fft_tau(problem), torch.nan)
+        return cls(problem.cold_start(), problem.zeros(), tau, zero, zero.long(), zero + torch.inf)
+
+    def take(self, images: Tensor) -> "Run":
+        """Return the run of some of the images."""
+        state, adjoint = (s.map(lambda x: _take(x, images)) for s in (self.state, self.adjoint))
+        return Run(state, adjoint, *(x[images] for x in self[2:]))
+
+
+def _take(field: Tensor, images: Tensor) -> Tensor:
+    if len(images) == len(field) or not any(field.stride()):
+        return field[: len(images)]  # all of them, or shared zeros: nothing to copy
+    return field[images]
+
+
+def join(parts: list[tuple[Tensor, Run]], problem: Problem) -> Run:
+    """Put the runs of separate images back into one batch, on the problem's canvas."""
+    order = torch.cat([images for images, _ in parts]).argsort()
+
+    def joined(pieces: tuple[Tensor, ...]) -> Tensor:
+        if len(pieces) == 1:
+            return pieces[0]
+        if not any(any(piece.stride()) for piece in pieces):
+            return pieces[0][:1].expand(len(order), *pieces[0].shape[1:])
+        return torch.cat(pieces)[order]
+
+    def joined_states(states: tuple[State, ...]) -> State:
+        return State(*map(joined, zip(*(s.map(problem.canvas.refit) for s in states), strict=True)))
+
+    states, adjoints, *others = zip(*(run for _, run in parts), strict=True)
+    return Run(joined_states(states), joined_states(adjoints), *map(joined, others))
