@@ -1,5 +1,6 @@
 PYTHON ?= python3
 CHAPTER ?=
+BENCH ?=
 
 BIN := .venv/bin
 READY := .venv/.installed
@@ -14,7 +15,7 @@ help:
 	@echo "make pages     build the pages from the outputs stored in the notebooks"
 	@echo "make test      run ruff, mypy, the tests and the chapters"
 	@echo "make lab       open the chapters in JupyterLab"
-	@echo "make bench     measure speed and memory"
+	@echo "make bench     measure speed and memory (some of it: BENCH=peer)"
 	@echo "make outputs   refresh the stored outputs (of one chapter: CHAPTER=02)"
 	@echo "make clean     delete the built pages"
 
@@ -48,7 +49,8 @@ lab: $(READY)
 	$(BIN)/jupyter lab book
 
 bench: $(READY)
-	$(BIN)/python -m benchmarks
+	$(BIN)/python -m pip install --no-deps deepinv==0.5.0
+	$(BIN)/python -m benchmarks $(BENCH)
 
 outputs: $(READY)
 	$(BIN)/python book/refresh.py book/$(CHAPTER)*.ipynb

@@ -1,0 +1,39 @@
+"""Run benchmarks, print their figures, and store them in ``benchmarks/results.json``."""
+
+import argparse
+import importlib
+import json
+from pathlib import Path
+
+from tgvlib._files import atomic_write
+from tgvlib._provenance import hardware
+
+NAMES = ["peer", "iterations", "scaling", "startup", "calibration", "learning"]
+RESULTS = Path(__file__).with_name("results.json")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"any of {', '.join(NAMES)}; by default all")
+    names = parser.parse_args().names or NAMES
+    if unknown := set(names) - set(NAMES):
+        parser.error(f"unknown benchmark {', '.join(unknown)}; choose from {', '.join(NAMES)}")
+    for name in names:
+        print(f"{name}:", flush=True)
+        figures = {}
+        try:
+            for label, value in importlib.import_module(f"benchmarks.{name}").measure():
+                figures[label] = float(f"{value:.3g}")
+                print(f"  {label}: {figures[label]:g}", flush=True)
+        except (ModuleNotFoundError, ConnectionError) as missing:
+            print(f"  not run: {missing}")
+            continue
+        results = json.loads(RESULTS.read_text("utf-8")) if RESULTS.exists() else {}
+        origin = {"command": f"python -m benchmarks {name}", "seed": 0, "hardware": hardware()}
+        results[name] = origin | {"figures": figures}
+        with atomic_write(RESULTS) as file:
+            file.write(json.dumps(results, indent=2, ensure_ascii=False).encode() + b"\n")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,47 @@
+"""The true error of converged results, as a multiple of `tol`. The promise is at most 2.
+
+The truth comes from the tests' interior-point solver, on their random problems: α1 from 1e-3 to 10
+times the range, five kinds of image, named and random filters, and all the boundaries.
+"""
+
+import importlib
+from collections import defaultdict
+
+import numpy as np
+
+import tgvlib
+
+from .common import Figures
+
+PROBLEMS = 75
+TOLERANCES = {"numba": (1e-2, 1e-3, 1e-4, 1e-5), "torch": (1e-2, 1e-3)}
+
+
+def measure() -> Figures:
+    cases, oracle = (importlib.import_module(f"tests.{name}") for name in ("cases", "oracle"))
+    errors: dict[str, list[float]] = defaultdict(list)
+    unconverged = without_truth = 0
+    for seed in range(PROBLEMS):
+        _, f, alpha1, alpha0, scheme, boundary = cases.random_case(seed, (12, 15))
+        problem = f / np.ptp(f), alpha1 / np.ptp(f), alpha0 / np.ptp(f)
+        options = {"scheme": scheme, "boundary": boundary, "progress": False}
+        try:
+            exact = oracle.minimise(*problem, scheme, boundary)[0]
+            value = oracle.tgv(problem[0], 1, alpha0 / alpha1, scheme, boundary)
+        except AssertionError:
+            without_truth += 1
+            continue
+        for backend, tolerances in TOLERANCES.items():
+            for tol in tolerances:
+                result = tgvlib.solve(*problem, tol=tol, backend=backend, **options)
+                unconverged += not result.converged
+                error = cases.distance(result.u, exact, problem[0]) / tol
+                errors[f"solve, {backend}, tol={tol:g}"].append(error)
+        error = abs(tgvlib.tgv(problem[0], 1, alpha0 / alpha1, **options) / value - 1) / 1e-4
+        errors["tgv, tol=0.0001"].append(error)
+    yield "problems", PROBLEMS - without_truth
+    yield "further problems, on which the interior-point solver failed", without_truth
+    yield "solves that did not converge", unconverged
+    for name, values in errors.items():
+        yield f"{name}: median", float(np.median(values))
+        yield f"{name}: worst", max(values)

@@ -1,0 +1,58 @@
+"""What the benchmarks share: a stopwatch, a photograph, and an iteration ready to be timed."""
+
+import time
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import torch
+from skimage import data
+
+from tgvlib import Scheme, _steps
+from tgvlib._backends import start
+from tgvlib._fidelity import SquaredError
+from tgvlib._problem import Loss
+from tgvlib._scaling import Inputs, Units
+from tgvlib.datasets import add_noise
+from tgvlib.learning import starting_scheme
+
+Figures = Iterator[tuple[str, float]]
+WEIGHTS = 0.0685, 0.137
+DENSE = {
+    "4 + 4 filters of 3×3": starting_scheme("uniform", 4, 4, 3, sums="one"),
+    "16 + 16 filters of 7×7": starting_scheme("uniform", 16, 16, 7, sums="one"),
+}
+
+
+def seconds(*works: Callable[[], object], repeats: int = 5) -> list[float]:
+    """Return the best time of each work. They take turns, so that a slow spell hits them all."""
+    best = [np.inf] * len(works)
+    for _ in range(repeats):
+        for n, work in enumerate(works):
+            began = time.perf_counter()
+            work()
+            best[n] = min(best[n], time.perf_counter() - began)
+    return best
+
+
+def photograph(side: int) -> np.ndarray:
+    """Return a square float32 photograph with noise of σ = 0.1, tiled if it must be."""
+    clean = np.tile(data.camera()[64:320, 128:384] / 255, [-(-side // 256)] * 2)[:side, :side]
+    return add_noise(clean, 0.1).astype(np.float32)
+
+
+def iterations(
+    f: np.ndarray, scheme: Scheme, backend: str, count: int, kind: str = "plain"
+) -> Callable[[], None]:
+    """Return a function that takes `count` iterations of a kind: plain, fft or piggyback."""
+    inputs = Inputs.of(torch.from_numpy(f), *WEIGHTS, scheme)
+    problem = Units.of(inputs.f).problem(inputs, SquaredError, "free")
+    problem = problem.to(inputs.f.device, torch.float32)
+    if kind == "fft":
+        steps = _steps.fft_steps(problem, _steps.first_fft_tau(problem))
+    else:
+        problem = problem.on(problem.canvas.tight())
+        steps = _steps.symbol_steps(problem)
+    loss = Loss(problem.G.weight, -problem.G.f) if kind == "piggyback" else None
+    iteration = start(backend, problem, problem.cold_start(), loss)
+    iteration.run(steps, 1)
+    return lambda: iteration.run(steps, count)

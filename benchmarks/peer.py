@@ -1,0 +1,61 @@
+"""Time to come within 1e-3 RMS of the minimiser, against deepinv's `TGVDenoiser`.
+
+Each solver is measured against its own minimiser, at the same weights. deepinv is told the exact
+count of iterations that it needs; tgvlib must find out when to stop, and computes its bounds too.
+"""
+
+import importlib
+import importlib.util
+import sys
+import types
+from typing import Any
+
+import numpy as np
+import torch
+
+import tgvlib
+
+from .common import Figures, photograph, seconds
+
+ALPHA1, ALPHA0 = 0.0685, 1.5 * 0.0685  # deepinv fixes their ratio
+DISTANCE = 1e-3
+
+
+def _denoiser(count: int) -> Any:
+    """Load the one class, since the whole package needs torchvision and much else."""
+    if "deepinv" not in sys.modules:
+        found = importlib.util.find_spec("deepinv")
+        if not (found and found.submodule_search_locations):
+            raise ModuleNotFoundError("it needs `pip install --no-deps deepinv==0.5.0`")
+        root = found.submodule_search_locations[0]
+        for name, path in (("deepinv", root), ("deepinv.models", f"{root}/models")):
+            sys.modules[name] = types.ModuleType(name)
+            sys.modules[name].__path__ = [path]
+    return importlib.import_module("deepinv.models.tgv").TGVDenoiser(n_it_max=count, crit=0)
+
+
+def _rms(a: Any, b: Any) -> float:
+    return float(np.sqrt(np.mean(np.square(np.asarray(a) - np.asarray(b)))))
+
+
+def measure() -> Figures:
+    f = photograph(256)
+    batch, threshold = torch.from_numpy(f)[None, None], ALPHA1 / 0.1
+    theirs = _denoiser(20)  # it goes on from where it stopped
+    path = [theirs(batch, ths=threshold).clone() for _ in range(300)]
+    count = 20 * next(n for n, u in enumerate(path, 1) if _rms(u, path[-1]) <= DISTANCE)
+
+    def ours(tol: float = DISTANCE / np.ptp(f)) -> tgvlib.Result:
+        return tgvlib.solve(f, ALPHA1, ALPHA0, scheme="standard", tol=float(tol))
+
+    yield "deepinv, iterations", count
+    yield "tgvlib, iterations", ours().iterations
+    yield "tgvlib, RMS distance reached", _rms(ours().u, ours(1e-5).u)
+    rounds = [
+        (*seconds(lambda: _denoiser(count)(batch, ths=threshold), repeats=1), *seconds(ours))
+        for _ in range(3)
+    ]
+    slow, fast = np.min(rounds, axis=0)
+    yield "deepinv, s", slow
+    yield "tgvlib, s", fast
+    yield "times sooner", slow / fast
