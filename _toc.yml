@@ -8,6 +8,7 @@ parts:
       - file: book/02-staggered-grids
       - file: book/03-handcrafted-filters
       - file: book/04-solving
+      - file: book/05-gamma-convergence
   - caption: Reference
     chapters:
       - file: book/bibliography

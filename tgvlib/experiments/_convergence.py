@@ -1,0 +1,186 @@
+"""How five schemes approach the continuous TGV: its values, and the minimisers of denoising."""
+
+import itertools
+import json
+import math
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from skimage import color, data
+
+from .._files import atomic_write
+from .._provenance import hardware
+from ..consistency import Wave, extrapolate, measure
+from ..functional import tgv
+from ..learning import learn
+from ..schemes import Scheme, get_scheme
+from ..solver import solve
+
+STORED = Path(__file__).parents[1] / "data" / "results" / "convergence.json"
+SEED = 0
+SLOPE = (0.7, -0.4)
+STRIPES = Wave((2, -1), "square")
+_NAMED = ("standard", "handcrafted-1-3", "handcrafted-4-4")
+_DENOISING = {"stripes": (0.04, 0.004), "disc": (0.01, 0.001)}  # α1 and α0
+_FINE = 2048  # the grid on which a minimiser is compared with the continuous one
+
+
+class Case(NamedTuple):
+    """A field with its affine part, for α1 = 1."""
+
+    sample: Callable[[int], np.ndarray]
+    alpha0: float
+    limit: float | None  # None if there is no closed form
+    floor: float
+
+
+def _wave(wave: Wave, alpha0: float, floor: float = 3e-5) -> Case:
+    def sample(N: int) -> np.ndarray:
+        # A wave that only runs down the image is the same problem in every column.
+        return wave.sample(N, slope=SLOPE)[:, : N if wave.k[1] else 2]
+
+    return Case(sample, alpha0, wave.tgv(1, alpha0), floor)
+
+
+def _modes(N: int) -> np.ndarray:
+    """Return four waves, whose phases leave no symmetry that could cancel an error."""
+    x, y = np.indices((N, N)) / N
+    terms = [(1, x, 0), (0.4, y, 0.5), (0.5, x + y, 1), (0.3, x - 2 * y, 2)]
+    periodic = sum(height * np.sin(2 * np.pi * t + phase) for height, t, phase in terms)
+    return periodic + SLOPE[0] * x + SLOPE[1] * y
+
+
+def _blurred_stripes(blur: Callable[[int], float]) -> Case:
+    return Case(lambda N: STRIPES.sample(N, blur=blur(N), slope=SLOPE), 2, STRIPES.tgv(1, 2), 1e-3)
+
+
+CASES = {
+    "sine (1, 0)": _wave(Wave((1, 0)), 0.05),
+    "sine (1, 2)": _wave(Wave((1, 2)), 0.05),
+    "sine (1, -1)": _wave(Wave((1, -1)), 0.05),
+    "sine (3, 1)": _wave(Wave((3, 1)), 2),
+    "sine (2, -1)": _wave(Wave((2, -1)), 2),
+    "four modes": Case(_modes, 0.03, None, 1e-4),
+    "kinks": _wave(Wave((2, -1), "triangle"), 0.05, 1e-3),
+    "sharp jumps": _wave(STRIPES, 2, 1e-3),
+    "jumps, blur h/2": _blurred_stripes(lambda N: 0.5 / N),
+    "jumps, blur √h/8": _blurred_stripes(lambda N: N**-0.5 / 8),
+}
+
+
+def _lopsided() -> Scheme:
+    """Return two filters for each component, with most of their mass on a few random taps."""
+    rng = np.random.default_rng(SEED)
+    K, L = (rng.dirichlet([0.3] * 9, (c, 2)).reshape(c, 2, 3, 3) for c in (3, 2))
+    return Scheme(K, L)
+
+
+def _learned(steps: int) -> Scheme:
+    """Return filters that sum to 1, trained to denoise crops of four photographs."""
+    rng = np.random.default_rng(SEED)
+    photographs = [color.rgb2gray(x) for x in (data.astronaut(), data.chelsea(), data.coffee())]
+    crops = []
+    for photograph in [*photographs, data.camera() / 255] * 8:
+        i, j = rng.integers(np.subtract(photograph.shape, 64))
+        crops.append(photograph[i : i + 64, j : j + 64])
+    clean = np.stack(crops)
+    noisy = clean + 0.1 * rng.standard_normal(clean.shape)
+    options: dict[str, Any] = {"n_k": 4, "n_l": 4, "size": 3, "sums": "one", "progress": False}
+    return learn(noisy, clean, 0.0685, 0.137, steps=steps, seed=SEED, **options)
+
+
+def _values(case: Case, schemes: dict[str, Scheme], sizes: list[int]) -> dict[str, Any]:
+    """Return the limit, and the lower bounds, values and upper bounds of each scheme."""
+    limit, doubt = case.limit, 0.0
+    if limit is None:
+        options: dict[str, Any] = {"boundary": "periodic", "slope": SLOPE, "progress": False}
+        finest = [
+            tgv(case.sample(N), 1, case.alpha0, h=1 / N, tol=0, max_iter=2000, **options)
+            for N in [*sizes[-3:], 2 * sizes[-1]]
+        ]
+        limit = extrapolate(finest[1:])
+        doubt = abs(limit - extrapolate(finest[:-1]))
+    along = partial(measure, limit=limit, sizes=sizes, slope=SLOPE, floor=case.floor)
+    return {
+        "alpha0": case.alpha0,
+        "reference": "extrapolated" if case.limit is None else "closed form",
+        "limit": limit,
+        "doubt": doubt,
+        "floor": case.floor,
+        "bounds": {
+            name: along(case.sample, 1, case.alpha0, scheme=scheme).tolist()
+            for name, scheme in schemes.items()
+        },
+    }
+
+
+def _disc(N: int) -> np.ndarray:
+    """Return a shaded disc on a wavy background."""
+    x, y = np.indices((N, N)) / N
+    return np.where(np.hypot(x - 0.5, y - 0.5) < 0.3, 0.4 + y, 0.2 * np.sin(2 * np.pi * (x + y)))
+
+
+def _distance(u: np.ndarray, v: np.ndarray) -> float:
+    """Return the L² distance of two images that are constant on each pixel, v on finer ones."""
+    ratio = len(v) // len(u)
+    # Entry [0, 0] is centred on the origin, so its pixel wraps round.
+    spread = np.roll(u.repeat(ratio, 0).repeat(ratio, 1), -(ratio // 2), axis=(0, 1))
+    return float(np.sqrt(np.mean((spread - v) ** 2)))
+
+
+def _denoise(f: np.ndarray, name: str, scheme: Scheme) -> tuple[np.ndarray, list[float]]:
+    """Return the minimiser of ``½ ∫ (u − f)² + TGV_h(u)``, and bounds on the minimum."""
+    N, (alpha1, alpha0) = len(f), _DENOISING[name]
+    tol = 1e-4 if name == "stripes" else 3e-4  # only the stripes' minimum is reported
+    options: dict[str, Any] = {"boundary": "periodic", "tol": tol, "progress": False}
+    result = solve(f, alpha1 * N, alpha0 * N**2, scheme=scheme, **options)
+    return result.u, [float(result.lower) / N**2, float(result.upper) / N**2]
+
+
+def _minimisers(schemes: dict[str, Scheme], sizes: list[int]) -> dict[str, Any]:
+    """Denoise stripes, whose continuous minimiser is known, and a disc, whose is not."""
+    # For α0 ≥ α1 / (8 |k|) the stripes keep their shape, and lose this share of their height.
+    loss = 4 * math.hypot(*STRIPES.k) * _DENOISING["stripes"][0]
+    exact = (1 - loss) * STRIPES.sample(_FINE)
+    stripes: dict[str, Any] = {"minimum": loss - loss**2 / 2, "bounds": {}, "distance": {}}
+    discs = {}
+    for name, scheme in schemes.items():
+        solved = [_denoise(STRIPES.sample(N), "stripes", scheme) for N in sizes]
+        stripes["bounds"][name] = np.transpose([bounds for _, bounds in solved]).tolist()
+        stripes["distance"][name] = [_distance(u, exact) for u, _ in solved]
+        discs[name] = [_denoise(_disc(N), "disc", scheme)[0] for N in sizes]
+    between = {
+        f"{a} to {b}": list(map(_distance, discs[a], discs[b]))
+        for a, b in itertools.combinations(schemes, 2)
+    }
+    return {"weights": _DENOISING, "stripes": stripes, "disc": between}
+
+
+def run(quick: bool = False, output: Path | None = None) -> dict[str, Any]:
+    """Run the study and return its results.
+
+    They are written to `output`. Without one, a full run replaces the stored results, and a
+    quick one writes nothing. A few errors on the finest grid are too small to resolve, and warn.
+    """
+    if output is not None and not output.parent.is_dir():
+        raise FileNotFoundError(f"Cannot write {output}: its folder is missing. Create it first.")
+    sizes = [8, 16, 32] if quick else [8, 16, 32, 64, 128, 256]
+    own = {"lopsided": _lopsided(), "learned": _learned(steps=5 if quick else 150)}
+    schemes = {name: get_scheme(name) for name in _NAMED} | own
+    results = {
+        "command": "python -m tgvlib reproduce convergence" + " --quick" * quick,
+        "seed": SEED,
+        "hardware": hardware(),
+        "sizes": sizes,
+        "slope": SLOPE,
+        "taps": {name: {"K": s.K.tolist(), "L": s.L.tolist()} for name, s in own.items()},
+        "fields": {name: _values(case, schemes, sizes) for name, case in CASES.items()},
+        "denoising": _minimisers(schemes, sizes),
+    }
+    if output is not None or not quick:
+        with atomic_write(output or STORED) as file:
+            file.write(json.dumps(results).encode() + b"\n")
+    return results
