@@ -4,6 +4,7 @@ import hashlib
 from typing import Any
 
 import numpy as np
+from skimage.transform import downscale_local_mean
 
 from .._files import cache_folder, read_archive, write_archive
 from ..solver import solve
@@ -12,9 +13,14 @@ _KIND, _VERSION = "pseudo ground truth", 1
 
 
 def fine_solve(
-    image: np.ndarray, alpha1: float, alpha0: float, factor: int, iterations: int
+    fine: np.ndarray,
+    alpha1: float,
+    alpha0: float,
+    factor: int,
+    iterations: int,
+    method: str = "fft",
 ) -> np.ndarray:
-    """Return the block means of the solution on a grid `factor` times finer.
+    """Solve on an image whose pixels are `factor` times smaller than those that the weights mean.
 
     Smaller pixels multiply the data term by factor², and the first-order term by factor, while the
     second-order term stays as it is. The weights make up for that.
@@ -22,22 +28,27 @@ def fine_solve(
     The count of iterations is fixed, since only the block means have to settle, and they do so
     long before `solve` would stop. The experiment checks that by quadrupling the count.
     """
-    M, N = image.shape
-    fine = np.kron(image, np.ones((factor, factor))).astype(np.float32)
     weights = factor * alpha1, factor**2 * alpha0
-    options: dict[str, Any] = {"method": "fft", "tol": 0, "max_iter": iterations, "progress": False}
-    u = solve(fine, *weights, scheme="handcrafted-1-3", **options).u
-    return u.reshape(M, factor, N, factor).mean((1, 3), dtype=np.float64)
+    options: dict[str, Any] = {
+        "method": method,
+        "tol": 0,
+        "max_iter": iterations,
+        "progress": False,
+    }
+    return solve(fine.astype(np.float32), *weights, scheme="handcrafted-1-3", **options).u.astype(
+        float
+    )
 
 
 def cached_truth(
     image: np.ndarray, alpha1: float, alpha0: float, factor: int, iterations: int
 ) -> np.ndarray:
-    """Return `fine_solve`'s answer from the cache folder, computing and storing it if need be."""
+    """Repeat each pixel, solve, and average each block; or find the answer in the cache folder."""
     settings = float(alpha1), float(alpha0), int(factor), int(iterations)
     key = hashlib.sha256(image.astype("<f4").tobytes() + repr((image.shape, settings)).encode())
     path = cache_folder() / "pseudo-ground-truth" / f"{key.hexdigest()[:20]}.npz"
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
-        write_archive(path, _KIND, _VERSION, {"u": fine_solve(image, *settings)}, {})
+        u = fine_solve(np.kron(image, np.ones((factor, factor))), *settings)
+        write_archive(path, _KIND, _VERSION, {"u": downscale_local_mean(u, factor)}, {})
     return read_archive(path, _KIND, _VERSION)[0]["u"]
