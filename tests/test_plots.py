@@ -91,3 +91,15 @@ def test_error_curves_fit_the_finest_grids_and_skip_missing_points():
     (axes,) = plots.error_curves(sizes, {"title": curves}).axes
     assert [text.get_text() for text in axes.get_legend().get_texts()] == ["2.0", "1.0", "–"]
     np.testing.assert_allclose(axes.lines[0].get_xydata()[-1], [1 / 64, 1 / 64**2])
+
+
+def test_filter_tiles_put_each_tap_in_its_place():
+    bank = np.arange(54.0).reshape(2, 3, 3, 3)
+    _, axes = plots.panels()
+    drawn = plots.filter_tiles(axes, bank, "L", largest=60)
+    assert drawn.get_clim() == (-60, 60)
+    for component, strip in enumerate(np.split(drawn.get_array(), 2)):
+        for number, tile in enumerate(np.split(strip, 3, axis=1)):
+            np.testing.assert_array_equal(tile[1:-1:4, 1:-1:4], bank[component, number])
+    with pytest.raises(ValueError, match="components, filters"):
+        plots.filter_tiles(axes, bank[0], "L")
