@@ -85,10 +85,10 @@ def test_a_batch_has_the_gradients_of_its_images():
 
 
 def test_an_unconverged_gradient_warns_although_u_has_converged():
-    f = torch.tensor(cases.image("noisy", (40, 50)), requires_grad=True)
-    alpha = torch.tensor(0.05, requires_grad=True)
-    needed = tgvlib.solve(f.detach(), 0.05, 0.1, tol=1e-2).iterations
-    result = tgvlib.solve(f, alpha, 0.1, tol=1e-2, max_iter=needed)
+    f, scheme = torch.tensor(cases.image("noisy", (40, 50))), cases.lopsided(k_l=3)
+    scheme = tgvlib.Scheme(torch.tensor(scheme.K, requires_grad=True), scheme.L)
+    needed = tgvlib.solve(f, 0.08, 0.1, scheme=scheme).iterations
+    result = tgvlib.solve(f, 0.08, 0.1, scheme=scheme, max_iter=needed)
     assert result.converged
     with pytest.warns(tgvlib.ConvergenceWarning, match="gradient did not converge"):
         result.u.square().sum().backward()
@@ -121,3 +121,26 @@ def test_a_weight_can_be_trained_in_float32():
         losses[-1].backward()
         optimiser.step()
     assert losses[-1] < losses[0] / 3
+
+
+@pytest.mark.filterwarnings("error::tgvlib.ConvergenceWarning")
+def test_the_gradient_of_a_weight_does_not_wait_for_those_of_handcrafted_filters():
+    f, target = (torch.tensor(cases.image(kind, (24, 27), 2)) for kind in ("noisy", "photograph"))
+
+    def loss(alpha, **options):
+        return (tgvlib.denoise(f, alpha, **options) - target).square().sum()
+
+    alpha = torch.tensor(0.04, requires_grad=True)
+    loss(alpha).backward()
+    slope = (loss(0.0401, tol=1e-5) - loss(0.0399, tol=1e-5)) / 2e-4
+    assert alpha.grad.item() == pytest.approx(slope.item(), rel=0.1)
+
+
+@pytest.mark.parametrize("backend", cases.BACKENDS)
+@pytest.mark.parametrize("method", ["diagonal", "symbol", "fft"])
+def test_a_fixed_count_of_iterations_has_a_gradient_too(backend, method):
+    values, target = problem()
+    expected = gradients(values, target, tol=1e-7)[0]
+    count = 600 if method == "diagonal" else 200
+    found = gradients(values, target, tol=0, max_iter=count, method=method, backend=backend)[0]
+    assert np.linalg.norm(found - expected) < 0.2 * np.linalg.norm(expected)

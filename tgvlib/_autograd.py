@@ -43,6 +43,16 @@ class Minimiser(torch.autograd.Function):
         return None, *(g if needed else None for g, needed in zip(gradients, wanted, strict=True))
 
 
+def _backward_settings(forward: Settings, wanted: tuple[bool, ...]) -> Settings:
+    """Return when the backward pass stops: the gradient settles far more slowly than u."""
+    if not forward.tol:
+        return forward._replace(gauge=Gradient(wanted))
+    root = math.sqrt(forward.tol)
+    # At a kink the gradient never settles, and a loose tolerance must not wait for it for long.
+    limit = min(forward.max_iter, math.ceil(300 / root))
+    return forward._replace(gauge=Gradient(wanted), tol=3 * root, max_iter=limit, method="fft")
+
+
 def _gradients(solved: Solved, loss_gradient: Tensor, wanted: tuple[bool, ...]) -> Inputs:
     """Return the gradient of the loss with respect to each input."""
     problem, scale = solved.problem, solved.units.range.flatten()
@@ -58,20 +68,29 @@ def _gradients(solved: Solved, loss_gradient: Tensor, wanted: tuple[bool, ...]) 
     push = torch.where(idle.view(-1, 1, 1), 0, loss_gradient / size).to(problem.G.f)
     loss = Loss(problem.zeros().u, problem.canvas.share(push))
 
-    tol, filters = math.sqrt(solved.settings.tol), any(wanted[1:])
-    method = "fft" if tol else solved.settings.method
-    settings = solved.settings._replace(gauge=Gradient(filters), tol=tol, method=method)
+    settings = _backward_settings(solved.settings, wanted)
     fresh = Run.cold(problem)
+    # The adjoint state is slower than the state was: the age keeps it from stopping too soon.
     start = fresh._replace(
-        state=solved.run.state, tau=solved.run.tau, error=fresh.error.masked_fill(idle, 0)
+        state=solved.run.state,
+        tau=solved.run.tau,
+        age=solved.run.age + solved.run.iterations,
+        error=fresh.error.masked_fill(idle, 0),
     )
     run = drive(problem, start, settings, loss)
-    if tol and (run.error > tol).any():
-        message = ConvergenceWarning.about("gradient", run.error, tol, settings.max_iter)
-        warnings.warn(message, stacklevel=2)
+    if settings.tol and (run.error > settings.tol).any():
+        remedy = "Raise max_iter" if settings.max_iter == solved.settings.max_iter else "Lower tol"
+        if any(wanted[3:]):
+            remedy += (
+                ", or add a little noise to handcrafted filters, whose ties put kinks in the loss"
+            )
+        warning = ConvergenceWarning.about(
+            "gradient", run.error, settings.tol, settings.max_iter, remedy
+        )
+        warnings.warn(warning, stacklevel=2)
 
     df = torch.where(idle.view(-1, 1, 1), loss_gradient, -size * problem.canvas.crop(run.adjoint.u))
-    if not filters:
+    if not any(wanted[1:]):
         return Inputs(df, df, df, df, df)  # the caller keeps only the first
     weight = (size.flatten() * scale).view(-1, 1, 1, 1, 1)
     settled = _backends.start(settings.backend, problem, run.state, loss, run.adjoint)

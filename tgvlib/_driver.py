@@ -86,9 +86,9 @@ def _prepare(problem: Problem, run: Run, fft: bool) -> tuple[Problem, Run]:
     run = run._replace(age=run.age + run.iterations)
     if not fft:
         problem = problem.on(problem.canvas.tight())
-        state = state.map(problem.canvas.refit)
+        state, adjoint = (s.map(problem.canvas.refit) for s in (state, run.adjoint))
         state = state._replace(p=state.p * problem.valid, slack=problem.zeros().slack)
-        return problem, run._replace(state=state, tau=run.tau * torch.nan)
+        return problem, run._replace(state=state, adjoint=adjoint, tau=run.tau * torch.nan)
     tau = torch.where(fresh[:, None], _steps.first_fft_tau(problem), run.tau)
     return problem, run._replace(tau=tau)
 
@@ -100,6 +100,7 @@ def _iterate(
     gauge, fft, old_age = settings.gauge, settings.method == "fft", run.age
     limit = settings.max_iter
     problem, run = _prepare(problem, run, fft)
+    loss = loss and loss.map(problem.canvas.refit)
 
     def choose_steps() -> Steps:
         if fft:

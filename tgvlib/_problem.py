@@ -62,7 +62,11 @@ class Loss(NamedTuple):
 
     def take(self, images: Tensor) -> "Loss":
         """Return the loss of some of the images."""
-        return Loss(self.loss_slope[images], self.loss_offset[images])
+        return self.map(lambda field: field[images])
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Loss":
+        """Apply a function to both fields."""
+        return Loss(function(self.loss_slope), function(self.loss_offset))
 
 
 class Problem(NamedTuple):

@@ -61,25 +61,30 @@ class Value:
 
 
 class Gradient:
-    """The relative error of the gradients: of the image, and of K and L if `filters` is set."""
+    """The relative error of those gradients that are wanted, of f, α1, α0, K and L."""
 
-    def __init__(self, filters: bool) -> None:
-        self.filters = filters
+    def __init__(self, wanted: tuple[bool, ...]) -> None:
+        self.wanted = wanted
 
     def read(self, iteration: Iteration) -> Reading:
-        """Return each gradient as a vector."""
-        gradients = [iteration.problem.canvas.crop(iteration.adjoint.u).clone()]
-        if self.filters:
-            gradients += iteration.filter_gradients()
+        """Return each gradient as a vector; for a weight, that of its logarithm, up to sign."""
+        problem = iteration.problem
+        gradients = [problem.canvas.crop(iteration.adjoint.u).clone()]
+        if any(self.wanted[1:]):
+            dK, dL = iteration.filter_gradients()
+            products = (dL * problem.L).flatten(1), (dK * problem.K).flatten(1)
+            gradients += [*(product.sum(1, keepdim=True) for product in products), dK, dL]
         return [gradient.flatten(1) for gradient in gradients]
 
     def error(self, now: Reading, before: Reading) -> Tensor:
-        """Return the largest relative change of any of them."""
+        """Return the largest relative change of any that is wanted."""
         changes = torch.stack([(a - b).norm(dim=1) for a, b in zip(now, before, strict=True)])
         sizes = torch.stack([a.norm(dim=1) for a in now])
-        # A gradient can be truly zero, as that of K is where α0 does not bind. It is then
-        # measured against the other bank's, and against the loss's own, whose peak is 1.
-        return (changes / (sizes + 1e-2 * sizes[1:].sum(0) + 1e-4)).amax(0)
+        # A gradient can be truly zero, as that of K is where α0 does not bind, and that of a weight
+        # at its best value. It is then measured against the filters', and against the loss's own.
+        share = sizes.new_tensor([0, 0.3, 0.3, 0.1, 0.1])[: len(now), None]
+        errors = changes / (sizes + share * sizes[3:].sum(0) + 1e-4)
+        return errors[[n for n, needed in enumerate(self.wanted) if needed]].amax(0)
 
 
 def estimate(gauge: Gauge, history: list[tuple[int, Reading]], age: Tensor) -> Tensor:
@@ -101,12 +106,19 @@ class ConvergenceWarning(UserWarning):
     """An iteration stopped at its limit before it met its tolerance."""
 
     @classmethod
-    def about(cls, what: str, error: Tensor, tol: float, max_iter: int) -> "ConvergenceWarning":
+    def about(
+        cls,
+        what: str,
+        error: Tensor,
+        tol: float,
+        max_iter: int,
+        remedy: str = "Raise max_iter or tol",
+    ) -> "ConvergenceWarning":
         """Describe a run whose images ended with these estimated errors."""
         worst, missed = float(error.max()), int((error > tol).sum())
         return cls(
             f"The {what} did not converge in max_iter={max_iter} iterations"
             + (f" on {missed} of {len(error)} images" if len(error) > 1 else "")
             + (f": its error is about {worst:.1e}, not {tol:.1e}" if worst < torch.inf else "")
-            + ". Raise max_iter or tol."
+            + f". {remedy}."
         )

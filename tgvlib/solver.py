@@ -109,7 +109,9 @@ def solve(
 
     Given tensors, `u` takes part in autograd: gradients reach the data, both weights, and the
     filters of a `Scheme` built from tensors. The backward pass runs Algorithm 2 from the solution
-    until the gradients' estimated relative error is ``√tol``, and warns if `max_iter` comes first.
+    until the gradients' estimated relative error is ``3 √tol``. It gives up, with a warning, after
+    `max_iter` or ``300 / √tol`` iterations. Expect that for the gradient of handcrafted filters,
+    at which the loss has kinks.
 
     Examples
     --------
