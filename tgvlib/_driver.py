@@ -7,14 +7,15 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from . import _steps
+from . import _pyramid, _steps
 from ._backends import start
 from ._problem import Loss, Problem, Steps
 from ._run import Run, join
 from ._stopping import Gauge, estimate
 
-METHODS = ("auto", "diagonal", "symbol", "fft")
+METHODS = ("auto", "diagonal", "symbol", "fft", "multiscale")
 _PLAIN_BUDGET = 600  # iterations, after which the FFT solver takes over
+_FAR = 8  # where p can grow this large, a start from a coarser grid pays
 _FEWEST = 20  # iterations, before which their movement says too little
 _PLAIN_MARGIN, _FFT_MARGIN = 1.5, 2  # on the estimate, for runs that pause on a plateau
 _CHUNK_PIXELS = 2**18  # the CPU works through a batch in pieces that fit its cache
@@ -38,12 +39,25 @@ def _plain_pays(problem: Problem, run: Run, tol: float) -> Tensor:
     return (alpha1 <= 0.08) & (alpha0 <= 0.16) & run.tau[:, 0].isnan() & (cheap and tol >= 5e-4)
 
 
+def start_coarsely(problem: Problem, cold: Run, settings: Settings) -> Run:
+    """Return a run that starts from the solution on a coarser grid, or else the cold one."""
+    chosen = settings.method == "multiscale"
+    if settings.method == "auto" and settings.tol:
+        chosen = bool(_steps.effective_weights(problem)[1].min() >= _FAR)
+    if not (chosen and _pyramid.can_coarsen(problem)):
+        return cold
+    coarse, settings = _pyramid.coarsen(problem), settings._replace(method="multiscale")
+    start = start_coarsely(coarse, Run.cold(coarse), settings)
+    return cold._replace(state=_pyramid.refine(drive(coarse, start, settings).state, problem))
+
+
 def drive(problem: Problem, run: Run, settings: Settings, loss: Loss | None = None) -> Run:
     """Iterate each image until its estimated error is within the tolerance, or until `max_iter`.
 
     The problem is on the FFT's canvas. Given a loss, the adjoint state is iterated too.
     """
     method = "symbol" if settings.method == "auto" and settings.tol == 0 else settings.method
+    method = "fft" if method == "multiscale" else method
     everyone = torch.ones_like(run.iterations, dtype=torch.bool)
     phases = [(everyone, settings._replace(method=method))]
     if method == "auto":

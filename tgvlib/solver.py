@@ -11,7 +11,7 @@ from . import _bounds, spectral
 from ._arrays import Array, as_images, like, widest
 from ._autograd import Minimiser, Solved
 from ._backends import choose_backend
-from ._driver import METHODS, Settings, drive
+from ._driver import METHODS, Settings, drive, start_coarsely
 from ._fidelity import SquaredError
 from ._files import PathLike
 from ._problem import D, E, Problem
@@ -95,10 +95,13 @@ def solve(
         An earlier result for data and filters of the same shapes, to start from.
     backend : {"auto", "torch", "numba"}
         "auto" is Numba on the CPU and PyTorch elsewhere.
-    method : {"auto", "diagonal", "symbol", "fft"}
+    method : {"auto", "diagonal", "symbol", "fft", "multiscale"}
         The dual step of Algorithm 1: the paper's diagonal preconditioning, the larger step that
-        the Fourier symbol allows, or the symbol's inverse. "auto" takes "symbol" for weak weights,
-        small filters and a loose tolerance (and for ``tol=0``), and "fft" otherwise.
+        the Fourier symbol allows, or the symbol's inverse. "multiscale" is "fft", started from
+        the solution on a grid half as fine, and that one likewise, down to about 100 pixels a side.
+        Each grid has its own `max_iter`, and `iterations` counts those of the finest.
+        "auto" takes "symbol" for weak weights, small filters and a loose tolerance (and for
+        ``tol=0``), "multiscale" for very strong weights, and "fft" otherwise.
     progress : bool
         Show a progress bar once a solve has lasted a few seconds.
 
@@ -165,6 +168,8 @@ def _minimise(
     trivial = _costs_nothing(exact) & (settings.tol > 0)
     if init is not None:
         run = _warm(run, init, units, layout, trivial)
+    elif not trivial.any():
+        run = start_coarsely(problem, run, settings)
     run = drive(problem, run._replace(error=run.error.masked_fill(trivial, 0)), settings)
     if settings.tol and (run.error > settings.tol).any():
         warnings.warn(

@@ -35,9 +35,9 @@ class Column(NamedTuple):
 
 
 COLUMNS = {
-    "a01": Column(0.1, 3000, 0.02),
-    "a03": Column(0.3, 3000, 0.01),
-    "a10": Column(1.0, 500, 0.01),
+    "a01": Column(0.1, 1000, 0.02),
+    "a03": Column(0.3, 1000, 0.01),
+    "a10": Column(1.0, 400, 0.01),
 }
 # Each row's name, with the paper's PSNR for each column.
 PAPER = {

@@ -18,14 +18,14 @@ def fine_solve(
     alpha0: float,
     factor: int,
     iterations: int,
-    method: str = "fft",
+    method: str = "multiscale",
 ) -> np.ndarray:
     """Solve on an image whose pixels are `factor` times smaller than those that the weights mean.
 
     Smaller pixels multiply the data term by factor², and the first-order term by factor, while the
     second-order term stays as it is. The weights make up for that.
 
-    The count of iterations is fixed, since only the block means have to settle, and they do so
+    The count of iterations on each grid is fixed, since only the block means have to settle, and they do so
     long before `solve` would stop. The experiment checks that by quadrupling the count.
     """
     weights = factor * alpha1, factor**2 * alpha0
