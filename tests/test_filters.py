@@ -41,3 +41,15 @@ def test_the_field_decides_the_precision():
     result = convolve_adjoint(bank, convolve(bank, field))
     assert result.dtype == np.float32
     np.testing.assert_array_equal(result, 3 * 9 * 9)
+
+
+@pytest.mark.parametrize("k", [3, 5])
+def test_a_sparse_bank_on_a_large_field_equals_scipys(k):
+    rng = np.random.default_rng(k)
+    bank = rng.normal(size=(2, 3, k, k)) * (rng.random((2, 3, k, k)) < 0.2)
+    field, v = rng.normal(size=(2, 2, 61, 70)), rng.normal(size=(2, 2, 3, 61, 70))
+    filtered = convolve(bank, field)
+    for b, c, r in np.ndindex(v.shape[:3]):
+        expected = ndimage.convolve(field[b, c], bank[c, r], mode="wrap")
+        np.testing.assert_allclose(filtered[b, c, r], expected, atol=1e-12)
+    assert np.vdot(filtered, v) == pytest.approx(np.vdot(field, convolve_adjoint(bank, v)))

@@ -26,16 +26,16 @@ def _wrap(x: Tensor, reach: int) -> Tensor:
 
 
 def _unwrap(x: Tensor, reach: int) -> Tensor:
-    """Apply the adjoint of `_wrap`: add the overhang back where it belongs."""
+    """Apply the adjoint of `_wrap`: add the overhang back where it belongs. It overwrites x."""
     for axis in (-2, -1):
         size = x.shape[axis] - 2 * reach
-        core = x.narrow(axis, reach, size).clone()
+        core = x.narrow(axis, reach, size)
         if reach <= size:
             core.narrow(axis, size - reach, reach).add_(x.narrow(axis, 0, reach))
             core.narrow(axis, 0, reach).add_(x.narrow(axis, size + reach, reach))
         else:
             home = torch.arange(-reach, size + reach, device=x.device) % size
-            core.zero_().index_add_(axis % x.ndim, home, x)
+            core = torch.zeros_like(core).index_add_(axis % x.ndim, home, x)
         x = core
     return x
 
@@ -55,6 +55,20 @@ def _operands(bank: Array, field: Array, leading: int) -> tuple[Tensor, Tensor]:
     return taps.flip(-2, -1), x
 
 
+def _few_taps(taps: Tensor, x: Tensor) -> list[tuple[list[int], float]] | None:
+    """Return the place and value of each tap that is not zero, if adding them one by one pays.
+
+    PyTorch's float64 convolution on the CPU is slow, and the bounds of every solve need it.
+    """
+    plain = type(taps) is Tensor and not (taps.requires_grad or x.requires_grad)
+    if not (plain and x.is_cpu and x.dtype == torch.float64 and x.shape[-2:].numel() >= 4096):
+        return None
+    used = taps != 0
+    if 3 * used.sum() > min(used.numel(), 192):
+        return None
+    return list(zip(used.nonzero().tolist(), taps[used].tolist(), strict=True))
+
+
 def convolve(bank: Array, field: Array) -> Array:
     """Apply every filter: a field (..., C, M, N) becomes (..., C, n, M, N).
 
@@ -67,14 +81,26 @@ def convolve(bank: Array, field: Array) -> Array:
     taps, x = _operands(bank, field, leading=1)
     components, n, k, _ = taps.shape
     padded = _wrap(x.reshape(-1, *x.shape[-3:]), k // 2)
-    v = F.conv2d(padded, taps.reshape(-1, 1, k, k), groups=components)
-    return like(v.reshape(*x.shape[:-2], n, *x.shape[-2:]), field)
+    M, N = x.shape[-2:]
+    if few := _few_taps(taps, x):
+        v = x.new_zeros(len(padded), components, n, M, N)
+        for (c, r, i, j), tap in few:
+            v[:, c, r].add_(padded[:, c, i : i + M, j : j + N], alpha=tap)
+    else:
+        v = F.conv2d(padded, taps.reshape(-1, 1, k, k), groups=components)
+    return like(v.reshape(*x.shape[:-2], n, M, N), field)
 
 
 def convolve_adjoint(bank: Array, v: Array) -> Array:
     """Apply the adjoint of `convolve`: (..., C, n, M, N) becomes (..., C, M, N)."""
     taps, x = _operands(bank, v, leading=2)
     components, n, k, _ = taps.shape
-    flat = x.reshape(-1, components * n, *x.shape[-2:])
-    padded = F.conv_transpose2d(flat, taps.reshape(-1, 1, k, k), groups=components)
-    return like(_unwrap(padded, k // 2).reshape(*x.shape[:-3], *x.shape[-2:]), v)
+    M, N = x.shape[-2:]
+    flat = x.reshape(-1, components * n, M, N)
+    if few := _few_taps(taps, x):
+        padded = x.new_zeros(len(flat), components, M + k - 1, N + k - 1)
+        for (c, r, i, j), tap in few:
+            padded[:, c, i : i + M, j : j + N].add_(flat[:, c * n + r], alpha=tap)
+    else:
+        padded = F.conv_transpose2d(flat, taps.reshape(-1, 1, k, k), groups=components)
+    return like(_unwrap(padded, k // 2).reshape(*x.shape[:-3], M, N), v)

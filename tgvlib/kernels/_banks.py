@@ -22,10 +22,11 @@ class BankCode:
         self.source, self.v = "w" if name == "L" else "p_bar", f"v_{name}"
         self.first_tap = 0 if name == "L" else row.spec.L.size
         self.nu = self.bank.k // 2
+        # The loops of a small bank would be too short to pay for themselves.
+        self._unrolled = self.bank.size <= 128
 
     def _range(self, count: int) -> Iterable[Any]:
-        # A small bank is unrolled, since its loops would be too short to pay for themselves.
-        return range(count) if self.bank.size <= 128 or count == 1 else self.code.loop(0, count)
+        return range(count) if self._unrolled or count == 1 else self.code.loop(0, count)
 
     def _position(self, c: Any, r: Any, m: Any, n: Any) -> Any:
         return ((c * self.bank.n + r) * self.bank.k + m) * self.bank.k + n
@@ -53,7 +54,7 @@ class BankCode:
         """Loop over filters r and columns x, yielding them and the results [copy][component]."""
         registers = processor().registers
         for filters in self._filter_blocks(self.bank.n if self.bank.pattern else registers // 4):
-            vectors = 1 if self.bank.pattern else min(3, (registers - 2) // (len(filters) + 1))
+            vectors = 1 if self._unrolled else min(3, (registers - 2) // (len(filters) + 1))
             for xs in self.code.blocks(self.row.padded_width, vectors):
                 sums = [
                     [self._convolve(copy, c, filters, xs) for c in range(self.bank.components)]
