@@ -2,12 +2,14 @@
 
 The truth comes from the tests' interior-point solver, on their random problems: α1 from 1e-3 to 10
 times the range, five kinds of image, named and random filters, and all the boundaries.
+Gradients, with random filters, are compared with those at tol=1e-7, which the tests verify.
 """
 
 import importlib
 from collections import defaultdict
 
 import numpy as np
+import torch
 
 import tgvlib
 
@@ -15,6 +17,19 @@ from .common import Figures
 
 PROBLEMS = 75
 TOLERANCES = {"numba": (1e-2, 1e-3, 1e-4, 1e-5), "torch": (1e-2, 1e-3)}
+
+
+def _gradient_errors(f: np.ndarray, target: np.ndarray, scheme: tgvlib.Scheme) -> list[float]:
+    """Return the relative errors of the gradients of f, K and L at the default tolerance."""
+
+    def gradients(tol: float) -> tuple[torch.Tensor, ...]:
+        leaves = [torch.tensor(x, requires_grad=True) for x in (f, scheme.K, scheme.L)]
+        own = tgvlib.Scheme(*leaves[1:])
+        u = tgvlib.solve(leaves[0], 0.07, 0.07, scheme=own, tol=tol, progress=False).u
+        return torch.autograd.grad((u - torch.tensor(target)).square().sum(), leaves)
+
+    pairs = zip(gradients(1e-3), gradients(1e-7), strict=True)
+    return [float((loose - tight).norm() / tight.norm()) for loose, tight in pairs]
 
 
 def measure() -> Figures:
@@ -39,6 +54,11 @@ def measure() -> Figures:
                 errors[f"solve, {backend}, tol={tol:g}"].append(error)
         error = abs(tgvlib.tgv(problem[0], 1, alpha0 / alpha1, **options) / value - 1) / 1e-4
         errors["tgv, tol=0.0001"].append(error)
+    for seed in range(10):
+        images = (cases.image(kind, (12, 15), seed) for kind in ("noisy", "photograph"))
+        relative = _gradient_errors(next(images), next(images), cases.lopsided(seed, k_l=3))
+        for name, error in zip("fKL", relative, strict=True):
+            errors[f"gradient of {name}, tol=0.001, relative error"].append(error)
     yield "problems", PROBLEMS - without_truth
     yield "further problems, on which the interior-point solver failed", without_truth
     yield "solves that did not converge", unconverged

@@ -85,7 +85,7 @@ def test_a_batch_has_the_gradients_of_its_images():
 
 
 def test_an_unconverged_gradient_warns_although_u_has_converged():
-    f, scheme = torch.tensor(cases.image("noisy", (40, 50))), cases.lopsided(k_l=3)
+    f, scheme = torch.tensor(cases.image("noisy", (40, 50))), tgvlib.get_scheme("handcrafted-4-4")
     scheme = tgvlib.Scheme(torch.tensor(scheme.K, requires_grad=True), scheme.L)
     needed = tgvlib.solve(f, 0.08, 0.1, scheme=scheme).iterations
     result = tgvlib.solve(f, 0.08, 0.1, scheme=scheme, max_iter=needed)
