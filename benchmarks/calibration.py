@@ -16,7 +16,7 @@ import tgvlib
 from .common import Figures
 
 PROBLEMS = 75
-TOLERANCES = {"numba": (1e-2, 1e-3, 1e-4, 1e-5), "torch": (1e-2, 1e-3)}
+TOLERANCES = {"numba": (1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 1e-5), "torch": (1e-3,)}
 
 
 def _gradient_errors(f: np.ndarray, target: np.ndarray, scheme: tgvlib.Scheme) -> list[float]:

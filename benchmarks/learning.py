@@ -14,7 +14,7 @@ from tgvlib.datasets import add_noise, natural_images
 
 from .common import DENSE, WEIGHTS, Figures, iterations, seconds
 
-STEPS = 600
+STEPS = {3: 600, 7: 800}  # by the size of the filters
 
 
 def measure() -> Figures:
@@ -34,8 +34,11 @@ def measure() -> Figures:
             for b in (1, 4, 32)
         )
         began = time.perf_counter()
-        scheme = tgvlib.learn(noisy_train, train, *WEIGHTS, n_k=n, n_l=n, size=size, steps=STEPS)
+        scheme = tgvlib.learn(
+            noisy_train, train, *WEIGHTS, n_k=n, n_l=n, size=size, steps=STEPS[size]
+        )
         cost = time.perf_counter() - began
+        yield f"{name}: steps", STEPS[size]
         yield f"{name}: training, s", cost
         yield (
             f"{name}: times cheaper than the paper's schedule",

@@ -1,7 +1,8 @@
 """Time to come within 1e-3 RMS of the minimiser, against deepinv's `TGVDenoiser`.
 
 Each solver is measured against its own minimiser, at the same weights. deepinv is told the exact
-count of iterations that it needs; tgvlib must find out when to stop, and computes its bounds too.
+count of iterations that it needs; tgvlib, at its default tolerance, must find out when to stop,
+and computes its bounds too.
 """
 
 import importlib
@@ -45,17 +46,26 @@ def measure() -> Figures:
     path = [theirs(batch, ths=threshold).clone() for _ in range(300)]
     count = 20 * next(n for n, u in enumerate(path, 1) if _rms(u, path[-1]) <= DISTANCE)
 
-    def ours(tol: float = DISTANCE / np.ptp(f)) -> tgvlib.Result:
-        return tgvlib.solve(f, ALPHA1, ALPHA0, scheme="standard", tol=float(tol))
+    def ours(tol: float = 1e-3) -> tgvlib.Result:
+        return tgvlib.solve(f, ALPHA1, ALPHA0, scheme="standard", tol=tol, progress=False)
 
-    yield "deepinv, iterations", count
-    yield "tgvlib, iterations", ours().iterations
-    yield "tgvlib, RMS distance reached", _rms(ours().u, ours(1e-5).u)
+    # tol is a share of the data's range, which noise widens, so the distance is checked as well.
+    reached = _rms(ours().u, ours(1e-5).u)
+    if reached > DISTANCE:
+        raise RuntimeError(f"The default tolerance reached only {reached:.1e}.")
+    strict = float(DISTANCE / np.ptp(f))
     rounds = [
-        (*seconds(lambda: _denoiser(count)(batch, ths=threshold), repeats=1), *seconds(ours))
+        (
+            *seconds(lambda: _denoiser(count)(batch, ths=threshold), repeats=1),
+            *seconds(ours, lambda: ours(strict)),
+        )
         for _ in range(3)
     ]
-    slow, fast = np.min(rounds, axis=0)
+    slow, fast, careful = np.min(rounds, axis=0)
+    yield "deepinv, iterations", count
     yield "deepinv, s", slow
+    yield "tgvlib, iterations", ours().iterations
     yield "tgvlib, s", fast
+    yield "tgvlib, RMS distance reached", reached
     yield "times sooner", slow / fast
+    yield "times sooner, with tol = 0.001 / range", slow / careful

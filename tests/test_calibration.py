@@ -5,7 +5,7 @@ import functools
 import numpy as np
 import oracle
 import pytest
-from cases import distance, random_case
+from cases import NAMED, distance, image, random_case
 
 import tgvlib
 
@@ -46,3 +46,22 @@ def test_a_warm_start_is_held_to_the_same_distance(seed, factor):
     result = tgvlib.solve(f, alpha1, alpha0, init=nearby, **options)
     assert result.converged
     assert distance(result.u, exact, f) <= 2e-3
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_young_run_on_a_plateau_does_not_stop(seed):
+    f, alpha1 = image("flat with a spot"), 10 ** np.random.default_rng(seed).uniform(-2, -1.1)
+    scheme = tgvlib.get_scheme(NAMED[seed % 3])
+    exact, _ = oracle.minimise(f, alpha1, 2 * alpha1, scheme)
+    for tol in np.geomspace(5e-4, 5e-3, 6):
+        u = tgvlib.solve(f, alpha1, 2 * alpha1, scheme=scheme, tol=tol).u
+        assert distance(u, exact, f) <= 2 * tol
+
+
+@pytest.mark.parametrize("seed", [38, 60])
+def test_a_resting_image_does_not_stop_while_the_other_fields_drift(seed):
+    case = random_case(seed)
+    _, f, alpha1, alpha0, scheme, boundary = case
+    result = tgvlib.solve(f, alpha1, alpha0, scheme=scheme, boundary=boundary, tol=1e-5)
+    assert result.converged
+    assert distance(result.u, oracle.minimise(*case[1:])[0], f) <= 2e-5

@@ -11,13 +11,12 @@ from . import _pyramid, _steps
 from ._backends import start
 from ._problem import Loss, Problem, Steps
 from ._run import Run, join
-from ._stopping import Gauge, estimate
+from ._stopping import Distance, Gauge, Look, estimate
 
 METHODS = ("auto", "diagonal", "symbol", "fft", "multiscale")
 _PLAIN_BUDGET = 600  # iterations, after which the FFT solver takes over
 _FAR = 8  # where p can grow this large, a start from a coarser grid pays
 _FEWEST = 20  # iterations, before which their movement says too little
-_PLAIN_MARGIN, _FFT_MARGIN = 1.5, 2  # on the estimate, for runs that pause on a plateau
 _CHUNK_PIXELS = 2**18  # the CPU works through a batch in pieces that fit its cache
 
 
@@ -124,7 +123,8 @@ def _iterate(
 
     images = torch.arange(len(run.tau), device=run.tau.device)
     iteration = start(settings.backend, problem, run.state, loss, run.adjoint)
-    steps, history, count = choose_steps(), [(0, gauge.read(iteration))], 0
+    steps, count = choose_steps(), 0
+    history = [Look(0, gauge.read(iteration), torch.full_like(run.error, torch.inf))]
     while True:
         before = (iteration.adjoint if loss else iteration.state).map(torch.clone) if fft else None
         # Looks grow rarer as the run grows longer, and come after an even number of iterations
@@ -136,8 +136,7 @@ def _iterate(
             bar.set_postfix_str(f"iteration {count + first}, error {run.error.max():.0e}", False)
             bar.update(0)
         count += stride
-        history.append((count, gauge.read(iteration)))
-        error = estimate(gauge, history, run.age) * (_FFT_MARGIN if fft else _PLAIN_MARGIN)
+        error = estimate(gauge, history, count, gauge.read(iteration), run.age, fft)
         if error.isnan().any():
             raise FloatingPointError(
                 "The iteration overflowed. Scale the filters and weights towards 1."
@@ -150,6 +149,9 @@ def _iterate(
 
         if before is not None:
             primal, dual = _steps.movement(problem, run.adjoint if loss else run.state, before)
+            if isinstance(gauge, Distance):
+                drift = _steps.drift(problem, run.tau, primal, max(stride, 1))
+                run = run._replace(error=error.maximum(drift.to(error)))
             tau = _steps.rebalance(problem, run.tau, primal, dual)
             if not tau.equal(run.tau):
                 run = run._replace(tau=tau)
@@ -164,6 +166,6 @@ def _iterate(
                 return
             images, problem, run = images[rest], problem.take(rest), run.take(rest)
             loss = loss and loss.take(rest)
-            history = [(when, [x[rest] for x in reading]) for when, reading in history]
+            history = [look.take(rest) for look in history]
             iteration = start(settings.backend, problem, run.state, loss, run.adjoint)
             steps = choose_steps()

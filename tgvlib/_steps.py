@@ -109,6 +109,18 @@ def movement(problem: Problem, now: State, before: State) -> tuple[Tensor, Tenso
     return torch.stack([*map(_norms, (u, v_L, v_K, slack))], 1), torch.stack(forces, 1)
 
 
+def drift(problem: Problem, tau: Tensor, primal: Tensor, iterations: int) -> Tensor:
+    """Return how far u may still be from the minimiser, to judge by the movement of v and slack.
+
+    u can rest for thousands of iterations while they slide towards a corner that will move it.
+    Their speed over their step is the force that is out of balance, and a large p tolerates more.
+    """
+    alpha1, alpha0 = ((10 * alpha).clamp(min=1) for alpha in effective_weights(problem))
+    gain_L, gain_K = problem.gains
+    forces = (primal / tau)[:, 1:] / torch.stack([alpha1 * gain_L, alpha0 * gain_K, alpha0], 1)
+    return 4 * forces.norm(dim=1) / iterations / math.sqrt(math.prod(problem.canvas.shape))
+
+
 def rebalance(problem: Problem, tau: Tensor, primal: Tensor, dual: Tensor) -> Tensor:
     """Set each step to the ratio of its block's movement to that of its force.
 

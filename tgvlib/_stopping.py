@@ -7,7 +7,7 @@ error falls like 1/k, the two are equal. `benchmarks/calibration.py` measures th
 A gauge takes a reading of an iteration, and turns two readings into an error for each image.
 """
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -87,19 +87,36 @@ class Gradient:
         return errors[[n for n, needed in enumerate(self.wanted) if needed]].amax(0)
 
 
-def estimate(gauge: Gauge, history: list[tuple[int, Reading]], age: Tensor) -> Tensor:
-    """Return the error of the last reading, and forget those that are no longer needed.
+class Look(NamedTuple):
+    """A reading, and how far it was from those of the half run before it."""
+
+    iteration: int
+    reading: Reading
+    change: Tensor
+
+    def take(self, images: Tensor) -> "Look":
+        """Return the look at some of the images."""
+        return Look(self.iteration, [x[images] for x in self.reading], self.change[images])
+
+
+def estimate(
+    gauge: Gauge, history: list[Look], count: int, now: Reading, age: Tensor, fft: bool
+) -> Tensor:
+    """Return the error of a new reading. Add it to the history, and forget what is too old.
 
     After a warm start that has `age` iterations behind it, the change over the short history is
     extrapolated to half of the whole run.
     """
-    count, now = history[-1]
-    while len(history) > 2 and 2 * history[1][0] <= count:
+    while len(history) > 1 and history[1].iteration <= (0.5 if fft else 0.55) * count:
         del history[0]
-    window = count - history[0][0]
     # Every reading in the window counts, as an oscillation can return to where it was.
-    change = torch.stack([gauge.error(now, before) for _, before in history[:-1]]).amax(0)
-    return change * ((age + count) / (2 * window)).clamp(min=1)
+    change = torch.stack([gauge.error(now, look.reading) for look in history]).amax(0)
+    history.append(Look(count, now, change))
+    error = change * ((age + count) / (2 * (count - history[0].iteration))).clamp(min=1)
+    # A run can pause on a plateau. The plain iteration does so while it is young, and otherwise
+    # betrays it by moving almost as far as in the half run before.
+    persistence = (change / history[0].change).nan_to_num(0.0).clamp(max=1)
+    return error * (2 if fft else 0.7 + 160 / (age + count) + 3 * persistence**2)
 
 
 class ConvergenceWarning(UserWarning):

@@ -93,9 +93,10 @@ class FusedIteration:
         entries[:, Entry.VALID :] = np.ravel(canvas.valid_ranges)
         return entries
 
-    def _sweep(self, stages: tuple[Stage, ...]) -> None:
+    def _sweep(self, stages: tuple[Stage, ...], repeats: int = 1) -> None:
         reach = self._spec.reach
         lags = tuple(1 if stage in (Stage.ASCEND, Stage.DIVERGENCE) else reach for stage in stages)
+        stages, lags = stages * repeats, lags * repeats
         per_iteration = 2 * reach + 2
         deepest = _FRONT_BYTES // (self._buffer.stride(1) * self._spec.itemsize)
         if deepest < 2 * per_iteration:
@@ -123,7 +124,7 @@ class FusedIteration:
             if steps.spectral:
                 self._run_spectral(steps.sigma, count)
                 return
-            self._sweep(_ITERATION * count)
+            self._sweep(_ITERATION, count)
 
     def _run_spectral(self, factor: Tensor, count: int) -> None:
         if self._fourier is None:
