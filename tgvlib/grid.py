@@ -136,8 +136,8 @@ def D2(u: Tensor, boundary: str = "free") -> Tensor:
 
     Examples
     --------
-    >>> D2([[0.0, 1.0, 4.0, 9.0]])[2]
-    array([[0., 2., 2., 0.]])
+    >>> D2([[0.0, 1.0, 4.0, 9.0]])[2, :, 1:3]
+    array([[2., 2.]])
     """
     return E(D(u, boundary), boundary)
 

@@ -118,7 +118,7 @@ def solve(
 
     Examples
     --------
-    >>> step = np.repeat([[0.0, 1.0]], 8, axis=1)
+    >>> step = [[0.0] * 8 + [1.0] * 8]
     >>> result = solve(step, 0.1, 10.0, tol=1e-6)
     >>> result.converged, bool(result.lower <= result.upper < result.lower + 1e-3)
     (True, True)
