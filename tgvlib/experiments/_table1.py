@@ -9,28 +9,28 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from skimage import transform
 from tqdm import tqdm
 
-from .._files import atomic_write
+from .._files import atomic_write, write_archive
 from .._provenance import hardware
 from ..datasets import synthetic_images
 from ..learning import learn
 from ..metrics import mse
 from ..schemes import Scheme, get_scheme
 from ..solver import solve
-from ._truth import cached_truth, fine_solve
+from ._truth import cached_truth
 
 SEED = 0
 _TOL = 1e-4
 _SAMPLE = 2  # train images, on which the truth itself is examined
+_SHOWN = 2  # test images, whose truths are stored beside the results
 
 
 class Column(NamedTuple):
     """One pair of weights, with α0 = 2 α1."""
 
     alpha1: float
-    iterations: int  # of each fine solve
+    iterations: int  # on each grid of a fine solve
     learning_rate: float
 
 
@@ -59,11 +59,11 @@ class Size(NamedTuple):
     steps: int
 
 
-FULL, QUICK = Size(32, 128, 8, 400), Size(2, 32, 2, 20)
+FULL, QUICK = Size(32, 128, 8, 200), Size(2, 32, 2, 20)
 
 
-def _truths(images: np.ndarray, column: Column, size: Size) -> np.ndarray:
-    settings = column.alpha1, 2 * column.alpha1, size.factor, column.iterations
+def _truths(images: np.ndarray, column: Column, size: Size, variant: str = "") -> np.ndarray:
+    settings = column.alpha1, 2 * column.alpha1, size.factor, column.iterations, variant
     bar = tqdm(images, f"fine solves at α1 = {column.alpha1}", delay=3, leave=False)
     return np.stack([cached_truth(image, *settings) for image in bar])
 
@@ -104,23 +104,15 @@ def errors(
 def _examine(column: Column, size: Size) -> dict[str, Any]:
     """Check that the truth has converged, and try other truths, which the paper may have used."""
     images = synthetic_images("train", _SAMPLE, size=size.side)
-    alpha1, factor = column.alpha1, size.factor
-    truths = _truths(images, column, size)
+    alpha1, truths = column.alpha1, _truths(images, column, size)
     longer = _truths(images, column._replace(iterations=4 * column.iterations), size)
-
-    def bilinear(image: np.ndarray) -> np.ndarray:
-        fine = transform.rescale(image, factor, order=1, mode="edge")
-        u = fine_solve(fine, alpha1, 2 * alpha1, factor, column.iterations)
-        return transform.rescale(u, 1 / factor, order=1, anti_aliasing=False)
-
-    def unconverged(image: np.ndarray) -> np.ndarray:
-        fine = np.kron(image, np.ones((factor, factor)))
-        u = fine_solve(fine, alpha1, 2 * alpha1, factor, 10_000, method="diagonal")
-        return transform.downscale_local_mean(u, factor)
-
-    others = {"ours": truths}
-    others["bilinear resampling"] = np.stack([bilinear(image) for image in images])
-    others["10,000 plain iterations"] = np.stack([unconverged(image) for image in images])
+    others = {
+        "ours": truths,
+        "bilinear resampling": _truths(images, column._replace(iterations=400), size, "bilinear"),
+        "10,000 plain iterations": _truths(
+            images, column._replace(iterations=10_000), size, "plain"
+        ),
+    }
     return {
         "moved by four times the work": mse(longer, truths).tolist(),
         "other truths": {
@@ -164,6 +156,9 @@ def run(quick: bool, output: Path) -> dict[str, Any]:
         if key not in results["truth"]:
             results["truth"][key] = _examine(column, size)
             store()
+    shown = {key: _truths(test[:_SHOWN], c, size).astype(np.float32) for key, c in COLUMNS.items()}
+    origin = {name: results[name] for name in ("command", "seed", "hardware")}
+    write_archive(path.with_name("table1-truths.npz"), "sample of truths", 1, shown, origin)
     return results
 
 

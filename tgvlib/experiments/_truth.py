@@ -4,7 +4,7 @@ import hashlib
 from typing import Any
 
 import numpy as np
-from skimage.transform import downscale_local_mean
+from skimage.transform import downscale_local_mean, rescale
 
 from .._files import cache_folder, read_archive, write_archive
 from ..solver import solve
@@ -18,7 +18,7 @@ def fine_solve(
     alpha0: float,
     factor: int,
     iterations: int,
-    method: str = "multiscale",
+    method: str,
 ) -> np.ndarray:
     """Solve on an image whose pixels are `factor` times smaller than those that the weights mean.
 
@@ -29,26 +29,37 @@ def fine_solve(
     long before `solve` would stop. The experiment checks that by quadrupling the count.
     """
     weights = factor * alpha1, factor**2 * alpha0
-    options: dict[str, Any] = {
-        "method": method,
-        "tol": 0,
-        "max_iter": iterations,
-        "progress": False,
-    }
-    return solve(fine.astype(np.float32), *weights, scheme="handcrafted-1-3", **options).u.astype(
+    options: dict[str, Any] = {"method": method, "tol": 0, "max_iter": iterations}
+    fine = fine.astype(np.float32)
+    return solve(fine, *weights, scheme="handcrafted-1-3", progress=False, **options).u.astype(
         float
     )
 
 
 def cached_truth(
-    image: np.ndarray, alpha1: float, alpha0: float, factor: int, iterations: int
+    image: np.ndarray,
+    alpha1: float,
+    alpha0: float,
+    factor: int,
+    iterations: int,
+    variant: str = "",
 ) -> np.ndarray:
-    """Repeat each pixel, solve, and average each block; or find the answer in the cache folder."""
+    """Repeat each pixel, solve, and average each block; or find the answer in the cache folder.
+
+    The variant "bilinear" resamples by interpolation instead, and "plain" takes the paper's steps.
+    """
     settings = float(alpha1), float(alpha0), int(factor), int(iterations)
-    key = hashlib.sha256(image.astype("<f4").tobytes() + repr((image.shape, settings)).encode())
+    recipe = repr((image.shape, settings)) + variant
+    key = hashlib.sha256(image.astype("<f4").tobytes() + recipe.encode())
     path = cache_folder() / "pseudo-ground-truth" / f"{key.hexdigest()[:20]}.npz"
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
-        u = fine_solve(np.kron(image, np.ones((factor, factor))), *settings)
-        write_archive(path, _KIND, _VERSION, {"u": downscale_local_mean(u, factor)}, {})
+        method = "diagonal" if variant == "plain" else "multiscale"
+        if variant == "bilinear":
+            fine = fine_solve(rescale(image, factor, order=1, mode="edge"), *settings, method)
+            u = rescale(fine, 1 / factor, order=1, anti_aliasing=False)
+        else:
+            fine = fine_solve(np.kron(image, np.ones((factor, factor))), *settings, method)
+            u = downscale_local_mean(fine, factor)
+        write_archive(path, _KIND, _VERSION, {"u": u}, {})
     return read_archive(path, _KIND, _VERSION)[0]["u"]
