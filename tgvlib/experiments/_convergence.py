@@ -168,6 +168,7 @@ def run(quick: bool = False, output: Path | None = None) -> dict[str, Any]:
     if output is not None and not output.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {output}: its folder is missing. Create it first.")
     sizes = [8, 16, 32] if quick else [8, 16, 32, 64, 128, 256]
+    fields = ["sine (1, 2)", "four modes", "sharp jumps"] if quick else list(CASES)
     own = {"lopsided": _lopsided(), "learned": _learned(steps=5 if quick else 150)}
     schemes = {name: get_scheme(name) for name in _NAMED} | own
     results = {
@@ -177,7 +178,7 @@ def run(quick: bool = False, output: Path | None = None) -> dict[str, Any]:
         "sizes": sizes,
         "slope": SLOPE,
         "taps": {name: {"K": s.K.tolist(), "L": s.L.tolist()} for name, s in own.items()},
-        "fields": {name: _values(case, schemes, sizes) for name, case in CASES.items()},
+        "fields": {name: _values(CASES[name], schemes, sizes) for name in fields},
         "denoising": _minimisers(schemes, sizes),
     }
     if output is not None or not quick:

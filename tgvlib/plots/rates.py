@@ -37,6 +37,8 @@ def error_curves(
         axes.label_outer()
     for axes in grid.flat[len(errors) :]:
         axes.set_axis_off()
+    low, high = grid[0, 0].get_ylim()
+    grid[0, 0].set_ylim(low * (low / high) ** 0.15, high)  # room for the slopes
     lines = grid[0, 0].get_lines()
     figure.legend(handles=lines, loc="outside upper center", ncols=len(lines), handlelength=2.6)
     return figure
@@ -58,6 +60,11 @@ def _panel(axes: Axes, sizes: np.ndarray, curves: Mapping[str, ArrayLike]) -> No
         slopes,
         title="slope",
         loc="lower right",
+        ncols=len(slopes),
+        handlelength=0.8,
+        handletextpad=0.25,
+        columnspacing=0.5,
+        borderpad=0.1,
         fontsize=7.5,
         title_fontsize=7.5,
         labelspacing=0.15,
