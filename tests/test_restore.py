@@ -23,6 +23,13 @@ def test_the_defaults_are_twice_the_weight_and_the_handcrafted_scheme():
     np.testing.assert_array_equal(denoise(F, 0.05), solve(F, 0.05, 0.1, scheme="handcrafted-4-4").u)
 
 
+def test_the_noise_level_sets_the_weight_unless_one_is_given():
+    np.testing.assert_allclose(denoise(F, sigma=0.1), denoise(F, 0.065), atol=1e-4)
+    np.testing.assert_array_equal(denoise(F, 0.02, sigma=0.1), denoise(F, 0.02))
+    with pytest.raises(ValueError, match="sigma is negative"):
+        denoise(F, sigma=-0.1)
+
+
 def test_options_reach_the_solver():
     options = {"scheme": "standard", "boundary": "neumann", "tol": 1e-2, "backend": "torch"}
     np.testing.assert_array_equal(

@@ -12,12 +12,15 @@ from .solver import _MAX_ITER, _minimise, _settings
 
 __all__ = ["denoise"]
 
+_WEIGHT_PER_SIGMA = 0.65  # between the paper's choices: 0.03 at σ = 0.05, and 0.0685 at σ = 0.1
+
 
 def denoise(
     image: Array,
     alpha1: Array | None = None,
     alpha0: Array | None = None,
     *,
+    sigma: Array | None = None,
     scheme: Scheme | PathLike | None = None,
     boundary: str = "free",
     channel_axis: int | None = None,
@@ -34,11 +37,13 @@ def denoise(
         A grey image (M, N), or one with channels. Integers are divided by the largest value of
         their type, and come back as float64. Floats keep their scale and precision.
         Nothing is clipped.
-    alpha1 : float
-        The weight of the first-order term, on the scale of the float image. For Gaussian noise,
-        about 0.65 times its standard deviation suits photographs.
+    alpha1 : float, optional
+        The weight of the first-order term, on the scale of the float image.
     alpha0 : float, optional
         The weight of the second-order term; by default ``2 · alpha1``.
+    sigma : float, optional
+        The standard deviation of the noise, on the same scale. Without `alpha1` it sets that
+        weight to ``0.65 · sigma``, which suits photographs. One of the two is needed.
     scheme : name, path or Scheme, optional
         The discretisation; by default "handcrafted-4-4".
     channel_axis : int, optional
@@ -54,13 +59,16 @@ def denoise(
     True
     """
     planes = _channels_first(as_images(_as_float_image(image), "image"), channel_axis)
-    if alpha1 is None:
+    batch = tuple(planes.shape[:-2])
+    if sigma is not None:
+        sigma = as_weights(sigma, "sigma", batch, planes.device).view(batch)
+    if alpha1 is None and sigma is None:
         raise ValueError(
-            "denoise needs a weight. Pass alpha1: about 0.65 times the noise's standard deviation."
+            "denoise needs a weight. Pass alpha1, or the noise's standard deviation as sigma."
         )
-    alpha1 = as_weights(alpha1, "alpha1", tuple(planes.shape[:-2]), planes.device).view(
-        planes.shape[:-2]
-    )
+    if alpha1 is None:
+        alpha1 = _WEIGHT_PER_SIGMA * sigma
+    alpha1 = as_weights(alpha1, "alpha1", batch, planes.device).view(batch)
     scheme = get_scheme("handcrafted-4-4" if scheme is None else scheme)
     inputs = Inputs.of(planes, alpha1, 2 * alpha1 if alpha0 is None else alpha0, scheme)
     settings = _settings(planes, tol, max_iter, "auto", backend, progress)
