@@ -58,10 +58,12 @@ def test_a_young_run_on_a_plateau_does_not_stop(seed):
         assert distance(u, exact, f) <= 2 * tol
 
 
-@pytest.mark.parametrize("seed", [38, 60])
-def test_a_resting_image_does_not_stop_while_the_other_fields_drift(seed):
-    case = random_case(seed)
+@pytest.mark.parametrize(
+    ("seed", "shape", "tol"), [(38, (12, 15), 1e-4), (38, (13, 18), 1e-5), (60, (13, 18), 1e-5)]
+)
+def test_a_resting_image_does_not_stop_while_the_other_fields_drift(seed, shape, tol):
+    case = random_case(seed, shape)
     _, f, alpha1, alpha0, scheme, boundary = case
-    result = tgvlib.solve(f, alpha1, alpha0, scheme=scheme, boundary=boundary, tol=1e-5)
+    result = tgvlib.solve(f, alpha1, alpha0, scheme=scheme, boundary=boundary, tol=tol)
     assert result.converged
-    assert distance(result.u, oracle.minimise(*case[1:])[0], f) <= 2e-5
+    assert distance(result.u, oracle.minimise(*case[1:])[0], f) <= 2 * tol

@@ -118,7 +118,7 @@ def drift(problem: Problem, tau: Tensor, primal: Tensor, iterations: int) -> Ten
     alpha1, alpha0 = ((10 * alpha).clamp(min=1) for alpha in effective_weights(problem))
     gain_L, gain_K = problem.gains
     forces = (primal / tau)[:, 1:] / torch.stack([alpha1 * gain_L, alpha0 * gain_K, alpha0], 1)
-    return 4 * forces.norm(dim=1) / iterations / math.sqrt(math.prod(problem.canvas.shape))
+    return 12 * forces.norm(dim=1) / iterations / math.sqrt(math.prod(problem.canvas.shape))
 
 
 def rebalance(problem: Problem, tau: Tensor, primal: Tensor, dual: Tensor) -> Tensor:
