@@ -24,7 +24,7 @@ def _gradient_errors(f: np.ndarray, target: np.ndarray, scheme: tgvlib.Scheme) -
 
     def gradients(tol: float) -> tuple[torch.Tensor, ...]:
         leaves = [torch.tensor(x, requires_grad=True) for x in (f, scheme.K, scheme.L)]
-        own = tgvlib.Scheme(*leaves[1:])
+        own = tgvlib.Scheme(leaves[1], leaves[2])
         u = tgvlib.solve(leaves[0], 0.07, 0.07, scheme=own, tol=tol, progress=False).u
         return torch.autograd.grad((u - torch.tensor(target)).square().sum(), leaves)
 

@@ -26,7 +26,7 @@ def measure() -> Figures:
         taps = scheme.K.size + scheme.L.size
         count = 64 if taps < 1000 else 16
         works = [iterations(f, scheme, "numba", count, k) for k in ("plain", "fft", "piggyback")]
-        *kernels, in_torch = seconds(*works, iterations(f, scheme, "torch", count // 8), repeats=9)
+        *kernels, in_torch = seconds(*works, iterations(f, scheme, "torch", count // 8), repeats=20)
         plain, fft, piggyback = kernels
         yield f"{name}: ns per pixel", plain / count / f.size * 1e9
         yield f"{name}: times faster than PyTorch", 8 * in_torch / plain

@@ -25,15 +25,13 @@ def fine_solve(
     Smaller pixels multiply the data term by factor², and the first-order term by factor, while the
     second-order term stays as it is. The weights make up for that.
 
-    The count of iterations on each grid is fixed, since only the block means have to settle, and they do so
-    long before `solve` would stop. The experiment checks that by quadrupling the count.
+    The count of iterations on each grid is fixed, since only the block means have to settle, and
+    they do so long before `solve` would stop. The experiment checks that by quadrupling the count.
     """
     weights = factor * alpha1, factor**2 * alpha0
     options: dict[str, Any] = {"method": method, "tol": 0, "max_iter": iterations}
-    fine = fine.astype(np.float32)
-    return solve(fine, *weights, scheme="handcrafted-1-3", progress=False, **options).u.astype(
-        float
-    )
+    options |= {"scheme": "handcrafted-1-3", "progress": False}
+    return solve(fine.astype(np.float32), *weights, **options).u.astype(float)
 
 
 def cached_truth(
