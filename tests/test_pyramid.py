@@ -6,6 +6,7 @@ import pytest
 from cases import BACKENDS, BOUNDARIES, distance, image, lopsided
 
 from tgvlib import _pyramid, solve
+from tgvlib.datasets import synthetic_images
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
@@ -32,3 +33,9 @@ def test_very_strong_weights_take_it_and_start_far_ahead():
     np.testing.assert_array_equal(settled, run(method="multiscale"))
     cold, warm = (run(method=method, tol=0, max_iter=200) for method in ("fft", "multiscale"))
     assert distance(warm, settled, f) < 0.7 * distance(cold, settled, f)
+
+
+def test_adapting_the_steps_does_not_make_a_refined_image_ring():
+    f = np.kron(synthetic_images("test", 1)[0], np.ones((4, 4))).astype(np.float32)
+    u = solve(f, 4, 32, scheme="handcrafted-1-3", method="multiscale", tol=0, max_iter=62).u
+    assert np.median(abs(np.diff(u[::4, ::4], 3))) < 3e-4

@@ -38,16 +38,21 @@ def _plain_pays(problem: Problem, run: Run, tol: float) -> Tensor:
     return (alpha1 <= 0.08) & (alpha0 <= 0.16) & run.tau[:, 0].isnan() & (cheap and tol >= 5e-4)
 
 
-def start_coarsely(problem: Problem, cold: Run, settings: Settings) -> Run:
-    """Return a run that starts from the solution on a coarser grid, or else the cold one."""
-    chosen = settings.method == "multiscale"
-    if settings.method == "auto" and settings.tol:
-        chosen = bool(_steps.effective_weights(problem)[1].min() >= _FAR)
-    if not (chosen and _pyramid.can_coarsen(problem)):
+def coarse_start_pays(problem: Problem, settings: Settings) -> bool:
+    """Return whether "auto" should become "multiscale" for a cold start."""
+    if not (settings.method == "auto" and settings.tol and _pyramid.can_coarsen(problem)):
+        return False
+    return bool(_steps.effective_weights(problem)[1].min() >= _FAR)
+
+
+def start_coarsely(problem: Problem, settings: Settings) -> Run:
+    """Return a run that starts from the solution on a coarser grid, if there is one."""
+    cold = Run.cold(problem)
+    if not _pyramid.can_coarsen(problem):
         return cold
-    coarse, settings = _pyramid.coarsen(problem), settings._replace(method="multiscale")
-    start = start_coarsely(coarse, Run.cold(coarse), settings)
-    return cold._replace(state=_pyramid.refine(drive(coarse, start, settings).state, problem))
+    coarse = _pyramid.coarsen(problem)
+    solved = drive(coarse, start_coarsely(coarse, settings), settings)
+    return cold._replace(state=_pyramid.refine(solved.state, problem))
 
 
 def drive(problem: Problem, run: Run, settings: Settings, loss: Loss | None = None) -> Run:
@@ -56,7 +61,6 @@ def drive(problem: Problem, run: Run, settings: Settings, loss: Loss | None = No
     The problem is on the FFT's canvas. Given a loss, the adjoint state is iterated too.
     """
     method = "symbol" if settings.method == "auto" and settings.tol == 0 else settings.method
-    method = "fft" if method == "multiscale" else method
     everyone = torch.ones_like(run.iterations, dtype=torch.bool)
     phases = [(everyone, settings._replace(method=method))]
     if method == "auto":
@@ -110,8 +114,8 @@ def _iterate(
     problem: Problem, run: Run, loss: Loss | None, settings: Settings, bar: tqdm
 ) -> Iterator[tuple[Tensor, Run]]:
     """Iterate by one method, and yield images with their runs as they finish."""
-    gauge, fft, old_age = settings.gauge, settings.method == "fft", run.age
-    limit = settings.max_iter
+    gauge, limit, old_age = settings.gauge, settings.max_iter, run.age
+    fft = settings.method in ("fft", "multiscale")
     problem, run = _prepare(problem, run, fft)
     loss = loss and loss.map(problem.canvas.refit)
 
@@ -152,6 +156,9 @@ def _iterate(
             if isinstance(gauge, Distance):
                 drift = _steps.drift(problem, run.tau, primal, max(stride, 1))
                 run = run._replace(error=error.maximum(drift.to(error)))
+            if settings.method == "multiscale":
+                # A refined u rings at first. Adapting its step to that would pump the ringing up.
+                primal[:, 0] = run.tau[:, 0] * dual[:, 0]
             tau = _steps.rebalance(problem, run.tau, primal, dual)
             if not tau.equal(run.tau):
                 run = run._replace(tau=tau)

@@ -17,7 +17,7 @@ def _parser() -> argparse.ArgumentParser:
         "reproduce",
         help="rerun an experiment",
         description="Rerun an experiment: 'convergence' measures Theorem 1, in minutes; 'table1' "
-        "is the paper's, which takes hours, and goes on where it was if it is stopped.",
+        "is the paper's, which takes over an hour, and goes on where it was if it is stopped.",
     )
     reproduce.add_argument("experiment", choices=["convergence", "table1"])
     reproduce.add_argument("--quick", action="store_true", help="a tiny size, to try the code")

@@ -11,7 +11,7 @@ from . import _bounds, spectral
 from ._arrays import Array, as_images, like, widest
 from ._autograd import Minimiser, Solved
 from ._backends import choose_backend
-from ._driver import METHODS, Settings, drive, start_coarsely
+from ._driver import METHODS, Settings, coarse_start_pays, drive, start_coarsely
 from ._fidelity import SquaredError
 from ._files import PathLike
 from ._problem import D, E, Problem
@@ -169,7 +169,10 @@ def _minimise(
     if init is not None:
         run = _warm(run, init, units, layout, trivial)
     elif not trivial.any():
-        run = start_coarsely(problem, run, settings)
+        if coarse_start_pays(problem, settings):
+            settings = settings._replace(method="multiscale")
+        if settings.method == "multiscale":
+            run = start_coarsely(problem, settings)
     run = drive(problem, run._replace(error=run.error.masked_fill(trivial, 0)), settings)
     if settings.tol and (run.error > settings.tol).any():
         warnings.warn(
