@@ -34,5 +34,5 @@ def measure() -> Figures:
         yield f"{name}: cost of a piggyback iteration", piggyback / plain
         if taps > 1000:
             rate = _matrix_product_rate()
-            yield "matrix product: G multiply-adds per s", rate / 1e9
+            yield "matrix product, G multiply-adds per s", rate / 1e9
             yield f"{name}: share of that rate", 2 * taps * f.size * count / plain / rate

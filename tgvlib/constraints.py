@@ -10,7 +10,7 @@ from ._arrays import numpy_too
 
 __all__ = ["project"]
 
-_SUMS = ("one", "shared")
+_SUMS = ("one", "shared", "free")
 
 
 def _check(bank: Tensor, sums: str, symmetric: bool) -> None:
@@ -55,8 +55,8 @@ def project(bank: Tensor, sums: str = "one", symmetric: bool = False) -> Tensor:
     Parameters
     ----------
     bank : array or tensor of shape (components, n, k, k)
-    sums : {"one", "shared"}
-        Every filter sums to 1, or all sum to the same γ, whatever it is.
+    sums : {"one", "shared", "free"}
+        Every filter sums to 1; all sum to the same γ, whatever it is; or each has its own sum.
     symmetric : bool
         For L only: each group of four filters is one filter and its three quarter turns.
 
@@ -70,7 +70,7 @@ def project(bank: Tensor, sums: str = "one", symmetric: bool = False) -> Tensor:
     if symmetric:
         bank, window = _symmetrise(bank), _symmetrise(window)
     actual = bank.sum((-2, -1), keepdim=True)
-    wanted = 1 if sums == "one" else actual.mean()
+    wanted = 1 if sums == "one" else actual.mean() if sums == "shared" else actual
     return bank + (wanted - actual) * window / window.sum((-2, -1), keepdim=True)
 
 

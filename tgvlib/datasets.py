@@ -1,5 +1,7 @@
 """The images of the paper's experiments: crops of BSDS500's photographs, and synthetic shapes."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from PIL import Image
 from skimage import draw
@@ -7,7 +9,15 @@ from skimage import draw
 from ._bsds import bsds500_folder
 from ._files import PathLike, cache_folder
 
-__all__ = ["add_noise", "bsds500_folder", "cache_folder", "natural_images", "synthetic_images"]
+__all__ = [
+    "add_noise",
+    "bsds500_folder",
+    "cache_folder",
+    "natural_images",
+    "natural_photographs",
+    "random_crops",
+    "synthetic_images",
+]
 
 
 def add_noise(images: np.ndarray, sigma: float, seed: int = 0) -> np.ndarray:
@@ -18,6 +28,11 @@ def add_noise(images: np.ndarray, sigma: float, seed: int = 0) -> np.ndarray:
 def _check_split(split: str) -> None:
     if split not in ("train", "test"):
         raise ValueError(f"Unknown split {split!r}. Choose train or test.")
+
+
+def _check_sizes(count: int, size: int) -> None:
+    if count < 1 or size < 1:
+        raise ValueError(f"count is {count} and size is {size}. Pass positive numbers.")
 
 
 def natural_images(
@@ -35,22 +50,64 @@ def natural_images(
     folder : path, optional
         Where BSDS500 is: see `bsds500_folder`.
     """
+    _check_sizes(count, size)
+    return np.stack([_centre(p, size) for p in natural_photographs(split, count, folder=folder)])
+
+
+def natural_photographs(
+    split: str, count: int = 200, *, folder: PathLike | None = None
+) -> list[np.ndarray]:
+    """Return the whole grey photographs that `natural_images` crops."""
     _check_split(split)
-    if count < 1 or size < 1:
-        raise ValueError(f"count is {count} and size is {size}. Pass positive numbers.")
     place = bsds500_folder(folder) / split
     names = sorted(path.name for path in place.glob("*.jpg") if not path.name.startswith("."))
-    if len(names) < count:
-        raise ValueError(f"{place} holds {len(names)} photographs, not {count}. Ask for fewer.")
-    crops = []
+    if not 0 < count <= len(names):
+        raise ValueError(
+            f"{place} holds {len(names)} photographs, not {count}. Ask for fewer, and at least 1."
+        )
+    photographs = []
     for name in names[:count]:
         with Image.open(place / name) as file:
-            grey = np.asarray(file.convert("L")) / 255
-        top, left = ((side - size) // 2 for side in grey.shape)
-        if min(top, left) < 0:
-            raise ValueError(f"{name} has shape {grey.shape}. Ask for a size below {size}.")
-        crops.append(grey[top : top + size, left : left + size])
-    return np.stack(crops)
+            photographs.append(np.asarray(file.convert("L")) / 255)
+    return photographs
+
+
+def _check_fit(image: np.ndarray, size: int) -> None:
+    if min(image.shape[-2:]) < size:
+        raise ValueError(f"An image has shape {image.shape}. Ask for a size below {size}.")
+
+
+def _centre(image: np.ndarray, size: int) -> np.ndarray:
+    _check_fit(image, size)
+    top, left = ((side - size) // 2 for side in image.shape)
+    return image[top : top + size, left : left + size]
+
+
+def random_crops(
+    images: Sequence[np.ndarray], count: int, size: int, *, seed: int = 0, turn: bool = True
+) -> np.ndarray:
+    """Return float32 crops (count, ..., size, size) of images (..., M, N), each taken in turn.
+
+    The images may differ in size. With `turn`, each crop is flipped and turned at random.
+    Leading axes stay together, so an input stacked on its target is cut in the same place.
+
+    Examples
+    --------
+    >>> random_crops([np.ones((40, 50)), np.ones((33, 90))], 5, 32).shape
+    (5, 32, 32)
+    """
+    _check_sizes(count, size)
+    if len(images) == 0:
+        raise ValueError("There are no images to crop. Pass at least one.")
+    for image in images:
+        _check_fit(image, size)
+    rng, crops = np.random.default_rng(seed), []
+    for index in range(count):
+        image = images[index % len(images)]
+        top, left = (rng.integers(side - size + 1) for side in image.shape[-2:])
+        crop, pose = image[..., top : top + size, left : left + size], rng.integers(8) * turn
+        crops.append(np.rot90(crop[..., ::-1] if pose >= 4 else crop, pose, (-2, -1)))
+    return np.array(crops, np.float32)
 
 
 def synthetic_images(split: str, count: int = 32, *, size: int = 128) -> np.ndarray:
@@ -66,8 +123,7 @@ def synthetic_images(split: str, count: int = 32, *, size: int = 128) -> np.ndar
     (2, 32, 32)
     """
     _check_split(split)
-    if count < 1 or size < 1:
-        raise ValueError(f"count is {count} and size is {size}. Pass positive numbers.")
+    _check_sizes(count, size)
     seeds = ([split == "test", index] for index in range(count))
     return np.stack([_scene(np.random.default_rng(seed), size) for seed in seeds])
 

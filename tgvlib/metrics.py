@@ -3,15 +3,18 @@
 Integers count as a share of their type's largest value, as they do for `denoise`.
 """
 
+import numpy as np
+import torch
+from skimage.metrics import structural_similarity
 from torch import Tensor
 
 from ._arrays import Array, as_images, like
 from .restore import _as_float_image
 
-__all__ = ["mse", "psnr"]
+__all__ = ["mse", "psnr", "ssim"]
 
 
-def _mse(image: Array, reference: Array) -> Tensor:
+def _pair(image: Array, reference: Array) -> tuple[Tensor, Tensor]:
     u = as_images(_as_float_image(image), "image")
     target = as_images(_as_float_image(reference), "reference")
     batches = zip(reversed(u.shape[:-2]), reversed(target.shape[:-2]), strict=False)
@@ -20,7 +23,12 @@ def _mse(image: Array, reference: Array) -> Tensor:
             f"image has shape {tuple(u.shape)} and reference {tuple(target.shape)}. "
             "Pass images of the same size."
         )
-    return (u - target.to(u.device)).square().mean((-2, -1))
+    return u, target.to(u.device)
+
+
+def _mse(image: Array, reference: Array) -> Tensor:
+    u, target = _pair(image, reference)
+    return (u - target).square().mean((-2, -1))
 
 
 def mse(image: Array, reference: Array) -> Array:
@@ -37,3 +45,16 @@ def psnr(image: Array, reference: Array) -> Array:
     20.0
     """
     return like(-10 * _mse(image, reference).log10(), image)
+
+
+def ssim(image: Array, reference: Array, data_range: float = 1) -> Array:
+    """Return scikit-image's structural similarity of each image: 1 if it equals its reference.
+
+    The paper's figures correspond to ``data_range=2``, which flatters every result.
+    """
+    u, target = torch.broadcast_tensors(*_pair(image, reference))
+    planes = (x.detach().cpu().double().reshape(-1, *u.shape[-2:]).numpy() for x in (u, target))
+    each = [
+        structural_similarity(a, b, data_range=data_range) for a, b in zip(*planes, strict=True)
+    ]
+    return like(torch.from_numpy(np.array(each)).view(u.shape[:-2]).to(u), image)

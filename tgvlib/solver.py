@@ -140,6 +140,22 @@ def solve(
     return Result(like(u.view(images.shape), data), converged, iterations, lower, upper, memory)
 
 
+def _minimiser(
+    data: Array,
+    alpha1: Array,
+    alpha0: Array,
+    scheme: Scheme | PathLike,
+    *,
+    tol: float = 1e-3,
+    progress: bool = True,
+) -> Array:
+    """Return the `u` of `solve`, without the cost of the bounds."""
+    images = as_images(data, "data")
+    inputs = Inputs.of(images, alpha1, alpha0, get_scheme(scheme))
+    settings = _settings(images, tol, _MAX_ITER, "auto", "auto", progress)
+    return like(_minimise(inputs, "free", settings, None)[0].view(images.shape), data)
+
+
 def _settings(
     images: Tensor, tol: float, max_iter: int, method: str, backend: str, progress: bool
 ) -> Settings:

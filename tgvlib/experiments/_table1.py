@@ -4,23 +4,22 @@ Every finished piece is stored at once, the fine solutions in the cache folder a
 output folder, so a run that is stopped goes on where it was.
 """
 
-import json
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from tqdm import tqdm
 
-from .._files import atomic_write, write_archive
-from .._provenance import hardware
+from .._files import write_archive
 from ..datasets import synthetic_images
 from ..learning import learn
 from ..metrics import mse
-from ..schemes import Scheme, get_scheme
+from ..schemes import Scheme
 from ..solver import solve
+from ._store import SEED, Store
 from ._truth import cached_truth
 
-SEED = 0
+_DATA = "tgvlib.datasets.synthetic_images (MIT licence)"
 _TOL = 1e-4
 _SAMPLE = 2  # train images, on which the truth itself is examined
 _SHOWN = 2  # test images, whose truths are stored beside the results
@@ -68,30 +67,22 @@ def _truths(images: np.ndarray, column: Column, size: Size, variant: str = "") -
     return np.stack([cached_truth(image, *settings) for image in bar])
 
 
-def _scheme(row: str, key: str, size: Size, output: Path, command: str) -> Scheme:
-    """Return a row's scheme, which is learned on the train images unless it is there already."""
-    if not row.startswith("synthetic"):
-        return get_scheme(row)
-    path, column = output / "schemes" / f"{row}-{key}.npz", COLUMNS[key]
-    if not path.exists():
-        train = synthetic_images("train", size.images, size=size.side)
-        n_k, n_l = map(int, row.split("-")[1:3])
-        scheme = learn(
-            train,
-            _truths(train, column, size),
-            column.alpha1,
-            2 * column.alpha1,
-            n_k=n_k,
-            n_l=n_l,
-            size=3,
-            steps=size.steps,
-            seed=SEED,
-            sums="shared" if row.endswith("gamma") else "one",
-            learning_rate=column.learning_rate,
-        )
-        origin = {"command": command, "data": "tgvlib.datasets.synthetic_images (MIT licence)"}
-        Scheme(scheme.K, scheme.L, {**scheme.info, **origin}).save(path)
-    return get_scheme(path)
+def _learned(row: str, column: Column, size: Size) -> Scheme:
+    train = synthetic_images("train", size.images, size=size.side)
+    n_k, n_l = map(int, row.split("-")[1:3])
+    return learn(
+        train,
+        _truths(train, column, size),
+        column.alpha1,
+        2 * column.alpha1,
+        n_k=n_k,
+        n_l=n_l,
+        size=3,
+        steps=size.steps,
+        seed=SEED,
+        sums="shared" if row.endswith("gamma") else "one",
+        learning_rate=column.learning_rate,
+    )
 
 
 def errors(
@@ -124,41 +115,24 @@ def _examine(column: Column, size: Size) -> dict[str, Any]:
 
 def run(quick: bool, output: Path) -> dict[str, Any]:
     """Fill in whatever ``output/results/table1.json`` still lacks, and return its content."""
-    size, command = (
-        QUICK if quick else FULL,
-        "python -m tgvlib reproduce table1" + " --quick" * quick,
-    )
-    for folder in ("results", "schemes"):
-        (output / folder).mkdir(parents=True, exist_ok=True)
-    path = output / "results" / "table1.json"
-    results: dict[str, Any] = {"command": command, "seed": SEED, "hardware": hardware()}
-    results |= {"mse": {key: {} for key in COLUMNS}, "truth": {}}
-    if path.exists():
-        results = json.loads(path.read_bytes())
-    if results["command"] != command:
-        raise ValueError(
-            f"{path} holds the results of `{results['command']}`. Name another folder."
-        )
-
-    def store() -> None:
-        with atomic_write(path) as file:
-            file.write(json.dumps(results).encode() + b"\n")
-
-    store()
+    size, store = QUICK if quick else FULL, Store("table1", output, quick)
     test = synthetic_images("test", size.images, size=size.side)
+
+    def cell(key: str, row: str) -> list[float]:
+        column, learned = COLUMNS[key], row.startswith("synthetic")
+        scheme = (
+            store.scheme(f"{row}-{key}", _DATA, _learned, row, column, size) if learned else row
+        )
+        return errors(test, _truths(test, column, size), column.alpha1, scheme)
+
     for key, column in COLUMNS.items():
-        for row in [row for row in PAPER if row not in results["mse"][key]]:
-            scheme = _scheme(row, key, size, output, command)
-            results["mse"][key][row] = errors(
-                test, _truths(test, column, size), column.alpha1, scheme
-            )
-            store()
-        if key not in results["truth"]:
-            results["truth"][key] = _examine(column, size)
-            store()
+        for row in PAPER:
+            store.piece(("mse", key, row), cell, key, row)
+        store.piece(("truth", key), _examine, column, size)
+    results = store.read()
     shown = {key: _truths(test[:_SHOWN], c, size).astype(np.float32) for key, c in COLUMNS.items()}
     origin = {name: results[name] for name in ("command", "seed", "hardware")}
-    write_archive(path.with_name("table1-truths.npz"), "sample of truths", 1, shown, origin)
+    write_archive(store.path.with_name("table1-truths.npz"), "sample of truths", 1, shown, origin)
     return results
 
 

@@ -15,6 +15,8 @@ from .._problem import Loss, Problem, State, Steps
 from ._ranks import Ranks
 
 _FIRST_VISIT = 2  # a cold state gets this many times the iterations of a warm one
+_CALM = 2  # iterations without over-relaxation, which end a visit from a cold state
+_FLOOR = 0.02  # of the input's error, under the logarithm, so that no flat image takes over
 _STRONG = 0.15  # weights above this share of the data's range need the FFT solver
 
 
@@ -25,8 +27,9 @@ class Inner(NamedTuple):
     alpha0: float
     boundary: str
     iterations: int
-    diagonal: bool
+    schedule: str
     backend: str
+    objective: str = "mse"
 
 
 class Batches:
@@ -57,7 +60,8 @@ class Batches:
         f = self.pairs[0][0]
         P, Q = Canvas.around((f.shape[1], f.shape[2]), self.inner.boundary, size // 2).size
         counts = sorted((len(f) for f, _ in self.pairs), reverse=True)
-        images = sum(counts[:steps]) + 3 * counts[0]  # those kept, and the batch being worked on
+        kept = 0 if self.inner.schedule == "fresh" else sum(counts[:steps])
+        images = kept + 3 * counts[0]  # the batch being worked on exists several times
         need = images * P * (Q + 32) * 4 * (28 + 4 * n_l + 6 * n_k)
         free = (
             torch.cuda.mem_get_info(f.device)[0] if f.is_cuda else psutil.virtual_memory().available
@@ -74,7 +78,7 @@ class Batches:
         return int(np.random.default_rng([self.seed, epoch]).permutation(len(self.sizes))[position])
 
     def visit(self, batch: int, K: Tensor, L: Tensor) -> tuple[float, float, Tensor, Tensor]:
-        """Run Algorithm 2 on a batch. Return the MSE after and before it, and its two gradients."""
+        """Run Algorithm 2 on a batch. Return the MSE after and before it, and the two gradients."""
         totals = torch.zeros(2 + K.numel() + L.numel(), dtype=torch.float64)
         f = self.pairs[batch][0]
         if len(f):
@@ -93,27 +97,35 @@ class Batches:
         loss = Loss(weight, -weight * canvas.extend(target))
         state, adjoint = self.warm.get(batch, (problem.cold_start(), problem.zeros()))
         iteration = start(inner.backend, problem, state, loss, adjoint)
-        count = inner.iterations * (1 if batch in self.warm else _FIRST_VISIT)
-        iteration.run(self._steps(problem), count)
-        self.warm[batch] = iteration.state, iteration.adjoint
+        steps = self._steps(problem)
+        if inner.schedule == "fresh":
+            # Over-relaxation leaves a cold start ringing, which would bias the gradient.
+            iteration.run(steps._replace(rho=1.8), max(0, inner.iterations - _CALM))
+            iteration.run(steps._replace(rho=1), min(inner.iterations, _CALM))
+        else:
+            iteration.run(steps, inner.iterations * (1 if batch in self.warm else _FIRST_VISIT))
+            self.warm[batch] = iteration.state, iteration.adjoint
         errors = [
             (x - target).square().sum((1, 2))[:, None] for x in (canvas.crop(iteration.state.u), f)
         ]
         gradients = [gradient.flatten(1) for gradient in iteration.filter_gradients()]
+        if inner.objective == "psnr":
+            slope = 1 / (errors[0] + _FLOOR * errors[1]).clamp(min=1e-12)  # of the logarithm
+            gradients = [slope * gradient for gradient in gradients]
         return torch.cat(errors + gradients, 1).cpu().double().sum(0)
 
     def _steps(self, problem: Problem) -> Steps:
         """Return steps for today's filters, worked out for one image and shared by all."""
         one = problem.take(slice(1))
-        if self.inner.diagonal:
+        fresh = self.inner.schedule == "fresh"
+        if self.inner.schedule == "paper":
             steps = _steps.diagonal_steps(one)
-        elif max(2 * self.inner.alpha1, self.inner.alpha0) <= _STRONG * self.scale:
+        elif not fresh and max(2 * self.inner.alpha1, self.inner.alpha0) <= _STRONG * self.scale:
             # These steps follow moving filters more calmly than the FFT solver's do.
             steps = _steps.symbol_steps(one)
         else:
-            steps = _steps.fft_steps(
-                one, _steps.first_fft_tau(one) * one.K.new_tensor([1, 3, 3, 1])
-            )
+            longer = one.K.new_tensor([1, 7, 5, 1] if fresh else [1, 3, 3, 1])
+            steps = _steps.fft_steps(one, _steps.first_fft_tau(one) * longer)
         B = len(problem.alpha1)
         tau_u, tau_L, tau_K, tau_slack, sigma = (x.expand(B, *x.shape[1:]) for x in steps[:5])
         return Steps(tau_u, tau_L, tau_K, tau_slack, sigma, steps.rho)

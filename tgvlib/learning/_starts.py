@@ -25,7 +25,7 @@ def starting_scheme(
     size: int,
     *,
     seed: int = 0,
-    sums: str = "shared",
+    sums: str | tuple[str, str] = "shared",
     symmetric: bool = False,
 ) -> Scheme:
     """Return the filters from which `learn` starts, with the same arguments.
@@ -61,7 +61,17 @@ def starting_scheme(
         K, L = _padded(_numpy(start.K), n_k, size), _padded(_numpy(start.L), n_l, size)
     else:
         K, L = (_drawn(start, (c, n, size, size), rng) for c, n in ((3, n_k), (2, n_l)))
-    return Scheme(project(K, sums), project(L, sums, symmetric))
+    sums_K, sums_L = per_bank(sums)
+    return Scheme(project(K, sums_K), project(L, sums_L, symmetric))
+
+
+def per_bank(sums: str | tuple[str, str]) -> tuple[str, str]:
+    """Return the constraint on the sums of K, and that on the sums of L."""
+    if isinstance(sums, str):
+        return sums, sums
+    if not (isinstance(sums, tuple | list) and len(sums) == 2):
+        raise ValueError(f"sums is {sums!r}. Pass one name, or a pair: one for K and one for L.")
+    return sums[0], sums[1]
 
 
 def _padded(bank: np.ndarray, n: int, size: int) -> np.ndarray:

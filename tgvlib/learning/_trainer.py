@@ -20,9 +20,9 @@ from . import _ranks
 from ._adam import BlockAdam
 from ._batches import Batches, Inner
 from ._checkpoint import Checkpoint
-from ._starts import check_count, starting_scheme
+from ._starts import check_count, per_bank, starting_scheme
 
-_SCHEDULES = ("cosine", "paper")
+_INNER_ITERATIONS = {"cosine": 40, "paper": 100, "fresh": 20}  # for each schedule
 
 
 def learn(
@@ -36,9 +36,10 @@ def learn(
     size: int,
     steps: int,
     seed: int = 0,
-    sums: str = "shared",
+    sums: str | tuple[str, str] = "shared",
     symmetric: bool = False,
     start: str | Scheme = "auto",
+    objective: str = "mse",
     schedule: str = "cosine",
     batch_size: int | None = None,
     inner_iterations: int | None = None,
@@ -65,20 +66,25 @@ def learn(
         How often the filters are updated.
     seed : int
         Fixes the start and the order of the images, and so the result.
-    sums : {"shared", "one"}
-        Each bank's filters share a sum γ, which is learned too, or all sum to 1. Only the latter
-        is a consistent discretisation of TGV with the weights given.
+    sums : {"shared", "one", "free"}, or one of these for K and one for L
+        Each bank's filters share a sum γ, which is learned too; they all sum to 1; or each has its
+        own sum. Only "one" is a consistent discretisation of TGV with the weights given.
     symmetric : bool
         Keep L invariant under quarter turns. `n_l` must be a multiple of 4.
     start : str or Scheme
         See `learning.starting_scheme`.
-    schedule : {"cosine", "paper"}
+    objective : {"mse", "psnr"}
+        "mse" is the paper's loss, which listens mostly to the hardest images. "psnr" sums the
+        logarithm of each image's MSE (plus 2% of its input's), and so raises the mean PSNR.
+    schedule : {"cosine", "paper", "fresh"}
         "cosine" takes 4 images and 40 inner iterations per step, and a learning rate that decays
         from ``0.06 / size``. "paper" takes all the images, 100 diagonally preconditioned
         iterations, and a constant rate of 0.001 (the paper gives none). Either way each image
-        keeps its state from one visit to the next.
+        keeps its state from one visit to the next. "fresh" is "cosine" without those states: it
+        takes 20 FFT iterations from scratch. That is enough for weights up to about a tenth of the
+        range, and lets every step see new images, such as those of `datasets.random_crops`.
     batch_size, inner_iterations, learning_rate : optional
-        Replace the schedule's own choices. A batch's first visit has twice the iterations.
+        Replace the schedule's own choices. A state that is kept starts with twice the iterations.
     validation : (inputs, targets), optional
         Other images, whose MSE is recorded ten times along the way. They steer nothing.
     checkpoint : path, optional
@@ -93,7 +99,7 @@ def learn(
     -------
     Scheme
         Its ``info`` has the settings, ``"loss"`` (each step's MSE on its batch), ``"validation"``
-        (pairs of step and MSE) and ``"seconds"``.
+        (pairs of step and MSE), ``"seconds"``, and ``"sigma"`` (the RMS of inputs less targets).
 
     Notes
     -----
@@ -112,27 +118,35 @@ def learn(
     held_out = validation and _checked_pairs(*validation, "validation ")
     alpha1, alpha0 = _checked_weight(alpha1, "alpha1"), _checked_weight(alpha0, "alpha0")
     first = starting_scheme(start, n_k, n_l, size, seed=seed, sums=sums, symmetric=symmetric)
-    if schedule not in _SCHEDULES:
-        raise ValueError(f"Unknown schedule {schedule!r}. Choose one of {', '.join(_SCHEDULES)}.")
+    if schedule not in _INNER_ITERATIONS:
+        known = ", ".join(_INNER_ITERATIONS)
+        raise ValueError(f"Unknown schedule {schedule!r}. Choose one of {known}.")
+    if objective not in ("mse", "psnr"):
+        raise ValueError(f"Unknown objective {objective!r}. Choose one of mse, psnr.")
     paper = schedule == "paper"
     batch_size = (len(f) if paper else 4) if batch_size is None else batch_size
-    inner_iterations = (100 if paper else 40) if inner_iterations is None else inner_iterations
+    inner_iterations = _INNER_ITERATIONS[schedule] if inner_iterations is None else inner_iterations
     rate = (1e-3 if paper else 0.06 / size) if learning_rate is None else learning_rate
     counts = {"steps": steps, "batch_size": batch_size, "inner_iterations": inner_iterations}
     for name, value in counts.items():
         check_count(name, value)
 
     K, L = (as_tensor(bank, "start") for bank in (first.K, first.L))
-    groups = [{"params": [K]}, {"params": [L], "symmetric": symmetric}]
-    optimiser = BlockAdam(groups, lr=rate, sums=sums)
+    sums_K, sums_L = per_bank(sums)
+    groups = [
+        {"params": [K], "sums": sums_K},
+        {"params": [L], "sums": sums_L, "symmetric": symmetric},
+    ]
+    optimiser = BlockAdam(groups, lr=rate)
     backend = choose_backend(backend, f.device)
-    inner = Inner(alpha1, alpha0, boundary, inner_iterations, paper, backend)
+    inner = Inner(alpha1, alpha0, boundary, inner_iterations, schedule, backend, objective)
     batches = Batches(f, wanted, int(batch_size), seed, inner, _ranks.join())
     batches.check_memory(n_k, n_l, size, steps)
 
     counts |= {"n_k": n_k, "n_l": n_l, "size": size, "seed": seed}
     settings: dict[str, Any] = {name: int(value) for name, value in counts.items()}
-    settings |= {"alpha1": alpha1, "alpha0": alpha0, "boundary": boundary, "sums": sums}
+    settings |= {"alpha1": alpha1, "alpha0": alpha0, "boundary": boundary, "objective": objective}
+    settings["sums"] = sums_K if sums_K == sums_L else [sums_K, sums_L]
     settings |= {"symmetric": bool(symmetric), "schedule": schedule, "learning_rate": float(rate)}
     settings |= {"inputs": digest(f), "targets": digest(wanted)}
     settings["start"] = (
@@ -166,7 +180,8 @@ def learn(
                 saved = time.monotonic()
         if callback:
             callback(step + 1, Scheme(K.numpy(), L.numpy()))
-    return Scheme(K.numpy(), L.numpy(), settings | history | {"hardware": hardware()})
+    facts = {"sigma": float((f - wanted).square().mean().sqrt()), "hardware": hardware()}
+    return Scheme(K.numpy(), L.numpy(), settings | history | facts)
 
 
 def _cosine(step: int, steps: int) -> float:

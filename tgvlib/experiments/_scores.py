@@ -1,0 +1,60 @@
+"""Scores and solving times for the experiments on photographs."""
+
+import functools
+import time
+from collections.abc import Callable, Mapping
+
+import numpy as np
+from scipy import stats
+
+from .._arrays import Array
+from ..datasets import add_noise
+from ..metrics import psnr
+from ..schemes import Scheme
+from ..solver import _minimiser
+from ._photographs import ALPHA1, grey
+
+
+def restore(
+    noisy: Array, scheme: Scheme | str, alpha1: Array, ratio: float = 2, tol: float = 1e-3
+) -> np.ndarray:
+    """Denoise each image of a batch, with α0 = ratio · α1."""
+    return _minimiser(noisy, alpha1, ratio * alpha1, scheme, tol=tol, progress=False)
+
+
+def scores(clean: np.ndarray, scheme: Scheme | str, sigma: float = 0.1) -> list[float]:
+    """Return each image's PSNR after denoising with the paper's weights."""
+    return psnr(restore(add_noise(clean, sigma), scheme, ALPHA1[sigma]), clean).tolist()
+
+
+def gain(ours: list[float], theirs: list[float]) -> tuple[float, float]:
+    """Return the mean of the paired differences, and half the width of its 95% interval."""
+    differences = np.subtract(ours, theirs)
+    quantile = stats.t.ppf(0.975, len(differences) - 1)
+    return float(differences.mean()), float(quantile * stats.sem(differences))
+
+
+def fingerprint(scheme: Scheme | str) -> float:
+    """Return the PSNR on one fixed crop of scikit-image's `camera`, which anyone can recompute."""
+    return scores(grey("camera")[None, 96:160, 208:288], scheme)[0]
+
+
+def best_weight(score: Callable[[float], float], guess: float, factor: float = 1.25) -> float:
+    """Return the weight with the highest score: walk uphill, then fit a parabola to the top."""
+    at = functools.cache(lambda n: score(guess * factor**n))
+    n = 0
+    while abs(n) < 20 and max(at(n - 1), at(n + 1)) > at(n):
+        n += 1 if at(n + 1) > at(n - 1) else -1
+    bend = min(at(n - 1) - 2 * at(n) + at(n + 1), -1e-12)
+    return guess * factor ** (n + float(np.clip((at(n - 1) - at(n + 1)) / (2 * bend), -1, 1)))
+
+
+def best_times(works: Mapping[str, Callable[[], object]], repeats: int) -> dict[str, float]:
+    """Return the best time of each work. They take turns, so that a slow spell hits them all."""
+    best = dict.fromkeys(works, np.inf)
+    for _ in range(repeats):
+        for name, work in works.items():
+            began = time.perf_counter()
+            work()
+            best[name] = min(best[name], time.perf_counter() - began)
+    return best
