@@ -9,7 +9,7 @@ from skimage import data
 
 from tgvlib import Scheme, _steps
 from tgvlib._backends import start
-from tgvlib._fidelity import SquaredError
+from tgvlib._pointwise import SquaredError
 from tgvlib._problem import Loss
 from tgvlib._scaling import Inputs, Units
 from tgvlib.datasets import add_noise

@@ -7,7 +7,7 @@ import torch
 from skimage import data
 
 import tgvlib
-from tgvlib._fidelity import SquaredError
+from tgvlib._pointwise import SquaredError
 from tgvlib._problem import Problem
 
 NAMED = ["standard", "handcrafted-1-3", "handcrafted-4-4"]

@@ -95,9 +95,11 @@ def _minimum(objective, constraints):
     for tol in (1e-13, 1e-12, 1e-11, 1e-10, 1e-9):
         options = {f"tol_{name}": tol for name in ("gap_abs", "gap_rel", "feas")}
         options |= {f"reduced_{name}": 1e-8 for name in options}
-        with warnings.catch_warnings(), contextlib.suppress(cp.SolverError):
-            warnings.filterwarnings("ignore", "Solution may be inaccurate")
-            return problem.solve(cp.CLARABEL, **options)
+        for regularisation in (1e-8, 1e-7):  # the default, and one for degenerate problems
+            options["static_regularization_constant"] = regularisation
+            with warnings.catch_warnings(), contextlib.suppress(cp.SolverError):
+                warnings.filterwarnings("ignore", "Solution may be inaccurate")
+                return problem.solve(cp.CLARABEL, **options)
     raise AssertionError("The interior-point solver failed.")
 
 
@@ -107,6 +109,15 @@ def minimise(f, alpha1, alpha0, scheme, boundary="free"):
     cost, constraints = Model(f.shape, scheme, boundary).regulariser(u, alpha1, alpha0)
     minimum = _minimum(cp.sum_squares(u - f.ravel()) / 2 + cost, constraints)
     return u.value.reshape(f.shape), minimum
+
+
+def minimise_term(term, shape, alpha1, alpha0, scheme, boundary="free"):
+    """The same for any data term: `term(u)` returns a cost and constraints, for u as a vector."""
+    u = cp.Variable(shape[0] * shape[1])
+    cost, constraints = Model(shape, scheme, boundary).regulariser(u, alpha1, alpha0)
+    misfit, more = term(u)
+    minimum = _minimum(misfit + cost, constraints + more)
+    return u.value.reshape(shape), minimum
 
 
 def tgv(u, alpha1, alpha0, scheme, boundary="free"):

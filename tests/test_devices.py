@@ -10,7 +10,7 @@ from torch.utils._pytree import tree_leaves
 import tgvlib
 from tgvlib import _steps
 from tgvlib._backends import choose_backend, start
-from tgvlib._fidelity import Exact, SquaredError
+from tgvlib._pointwise import Exact, SquaredError
 from tgvlib._problem import Loss
 
 F = image("noisy")

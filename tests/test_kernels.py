@@ -9,7 +9,7 @@ from cases import BACKENDS, image, lopsided, problem
 import tgvlib
 from tgvlib import _steps
 from tgvlib._backends import start
-from tgvlib._fidelity import Exact, SquaredError
+from tgvlib._pointwise import Exact, SquaredError
 from tgvlib._problem import Loss
 
 f32, f64 = torch.float32, torch.float64

@@ -44,7 +44,9 @@ def test_the_trainer_follows_the_gradient_of_the_mean_squared_error(monkeypatch,
     u = tgvlib.solve(noisy, 0.35, 0.25, scheme=tgvlib.Scheme(K, L), tol=1e-7).u
     error = (u - clean).square().mean()
     inner = _batches.Inner(0.35, 0.25, "free", 4000, "cosine", "numba")
-    batches = _batches.Batches(noisy, clean, 2, 0, inner, _ranks.join())
+    batches = _batches.Batches(
+        tgvlib.fidelity.SquaredError(noisy), clean, 2, 0, inner, _ranks.join()
+    )
     loss, _, *found = batches.visit(0, K.detach(), L.detach())
     assert loss == pytest.approx(error.item(), rel=1e-3)
     for gradient, expected in zip(found, torch.autograd.grad(error, (K, L)), strict=True):

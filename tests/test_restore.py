@@ -5,10 +5,12 @@ import pytest
 import torch
 from cases import image
 from PIL import Image
+from scipy import fft
 from skimage import data, img_as_float, metrics
 
 from tgvlib import denoise, solve
-from tgvlib.metrics import mse, psnr
+from tgvlib.datasets import add_noise
+from tgvlib.metrics import mse, psnr, ssim
 
 F = image("noisy")
 
@@ -21,13 +23,6 @@ def test_a_noisy_photograph_is_restored():
 
 def test_the_defaults_are_twice_the_weight_and_the_handcrafted_scheme():
     np.testing.assert_array_equal(denoise(F, 0.05), solve(F, 0.05, 0.1, scheme="handcrafted-4-4").u)
-
-
-def test_the_noise_level_sets_the_weight_unless_one_is_given():
-    np.testing.assert_allclose(denoise(F, sigma=0.1), denoise(F, 0.065), atol=1e-4)
-    np.testing.assert_array_equal(denoise(F, 0.02, sigma=0.1), denoise(F, 0.02))
-    with pytest.raises(ValueError, match="sigma is negative"):
-        denoise(F, sigma=-0.1)
 
 
 def test_options_reach_the_solver():
@@ -60,12 +55,40 @@ def test_a_pillow_image():
     np.testing.assert_array_equal(denoise(Image.fromarray(values), 0.05), denoise(values, 0.05))
 
 
-@pytest.mark.parametrize("axis", [0, 1, -1])
-def test_each_channel_is_restored_by_itself(axis):
-    channels = [image("noisy", seed=seed) for seed in range(3)]
+@pytest.mark.parametrize(("axis", "count"), [(0, 1), (1, 2), (-1, 4)])
+def test_channels_that_are_not_colour_are_restored_one_by_one(axis, count):
+    channels = [image("noisy", seed=seed) for seed in range(count)]
     u = denoise(np.stack(channels, axis), 0.05, channel_axis=axis, tol=1e-5)
     expected = np.stack([denoise(channel, 0.05, tol=1e-5) for channel in channels], axis)
     np.testing.assert_allclose(u, expected, atol=2e-4)
+
+
+def test_colour_is_one_luminance_and_two_heavier_chrominances():
+    rgb = np.stack([image("noisy", seed=seed) for seed in range(3)])
+    planes = fft.dct(rgb, axis=0, norm="ortho")
+    weights = np.array([0.05, 0.075, 0.075])
+    expected = fft.idct(solve(planes, weights, 3 * weights, tol=1e-5).u, axis=0, norm="ortho")
+    u = denoise(rgb, 0.05, 0.15, channel_axis=0, tol=1e-5)
+    np.testing.assert_allclose(u, expected, atol=2e-4)
+
+
+def test_colour_channels_help_one_another():
+    gains = []
+    for clean in (data.chelsea()[100:164, 130:210] / 255, data.astronaut()[70:134, 180:260] / 255):
+        noisy = add_noise(clean, 0.1)
+        apart = np.stack([denoise(noisy[..., c], sigma=0.1) for c in range(3)], -1)
+        together = denoise(noisy, sigma=0.1, channel_axis=-1)
+        gains.append(
+            10 * np.log10(np.mean((apart - clean) ** 2) / np.mean((together - clean) ** 2))
+        )
+    assert np.mean(gains) > 1
+
+
+def test_ssim_equals_scikit_images_in_both_conventions():
+    clean = image("photograph")
+    for span in (1, 2):
+        expected = metrics.structural_similarity(F, clean, data_range=span)
+        assert ssim(F, clean, data_range=span) == pytest.approx(expected)
 
 
 def test_metrics_equal_scikit_images_for_each_image_of_a_batch():

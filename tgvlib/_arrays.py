@@ -12,8 +12,13 @@ from torch import Tensor
 Array = Any
 
 
-def as_tensor(array: Array, name: str) -> Tensor:
+def as_tensor(array: Array, name: str, complex_too: bool = False) -> Tensor:
     """Return a real array as a float32 or float64 tensor, which may share its memory."""
+    if complex_too and (
+        array.is_complex() if isinstance(array, Tensor) else np.iscomplexobj(array)
+    ):
+        whole = array if isinstance(array, Tensor) else np.asarray(array)
+        return torch.complex(as_tensor(whole.real, name), as_tensor(whole.imag, name))
     if isinstance(array, Tensor):
         if array.is_complex():
             raise _complex_error(name)
@@ -65,6 +70,22 @@ def as_images(array: Array, name: str) -> Tensor:
     return images
 
 
+def as_float_image(image: Array) -> Tensor:
+    """Return floats as they are, and integers as a share of their type's largest value."""
+    values = as_tensor(image, "image")
+    dtype = image.dtype if isinstance(image, Tensor) else np.asarray(image).dtype
+    if isinstance(dtype, torch.dtype):
+        largest = 1 if dtype.is_floating_point or dtype == torch.bool else torch.iinfo(dtype).max
+    else:
+        largest = np.iinfo(dtype).max if dtype.kind in "iu" else 1
+    if largest >= 2**31 - 1 and values.numel() and 0 < values.abs().max() < 2**16:
+        raise ValueError(
+            f"image has type {dtype}, whose full scale would make it all but black. "
+            "Convert it to the type that it was recorded in, such as uint8, or to floats."
+        )
+    return values / float(largest) if largest > 1 else values
+
+
 def require_finite(values: Tensor, name: str) -> None:
     """Refuse NaN and infinity."""
     if not all(end.isfinite() for end in values.detach().aminmax()):
@@ -73,6 +94,15 @@ def require_finite(values: Tensor, name: str) -> None:
             f"{name} has {count} NaN or infinite value(s). "
             "Replace them with finite ones, for example with numpy.nan_to_num."
         )
+
+
+def as_mask(array: Array, name: str) -> Tensor:
+    """Return booleans. Numbers will do if they are 0 or else all alike, as 0 and 255 are."""
+    values = as_tensor(array, name).detach()
+    mask = values != 0
+    if mask.any() and not (values[mask] == values[mask][0]).all():
+        raise ValueError(f"{name} has more than two values. Pass booleans, such as `{name} > 0.5`.")
+    return mask
 
 
 def as_weights(weight: Array, name: str, batch: tuple[int, ...], device: torch.device) -> Tensor:

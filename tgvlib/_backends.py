@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from . import piggyback, primal_dual
+from ._coupling import Coupling
 from ._problem import Loss, Problem, State, Steps
 
 
@@ -28,10 +29,17 @@ class TorchIteration:
 
     def __init__(self, problem: Problem, state: State, loss: Loss | None, adjoint: State) -> None:
         self.problem, self.state, self.loss, self.adjoint = problem, state, loss, adjoint
+        self._coupling = problem.operator and Coupling(problem, state, loss, adjoint)
+        if self._coupling:  # it overwrites these two
+            self.problem = problem._replace(G=problem.G._replace(f=problem.G.f.clone()))
+            self.loss = loss and loss._replace(loss_offset=loss.loss_offset.clone())
 
     def run(self, steps: Steps, count: int) -> None:
         """Take `count` iterations."""
         for _ in range(count):
+            if self._coupling:
+                data = self.problem.G.f, self.loss and self.loss.loss_offset
+                self._coupling.ascend(self.state.u, self.adjoint.u, steps.rho, *data)
             if self.loss is None:
                 self.state = primal_dual._step(self.problem, steps, self.state)
             else:

@@ -29,13 +29,17 @@ def lagrangian(problem: Problem, state: State) -> Tensor:
 
 
 def lower_bound(problem: Problem, state: State) -> Tensor:
-    """Scale p until it obeys both constraints, and return its dual value."""
+    """Scale p until it obeys both constraints, and return its dual value.
+
+    No scaling can cancel the force of p on a pixel without data, so then the bound is −∞.
+    """
     force_u, force_L, force_K = problem.forces(state.p * problem.valid)
     room = [
         (alpha.flatten() / lengths(force).flatten(1).amax(1)).nan_to_num(torch.inf)
         for alpha, force in ((problem.alpha1, force_L), (problem.alpha0, force_K))
     ]
-    return problem.G.dual_value(force_u, torch.minimum(*room))
+    value = problem.G.dual_value(force_u, torch.minimum(*room))
+    return torch.where(problem.has_data(), value, -torch.inf)
 
 
 def upper_bound(problem: Problem, state: State) -> Tensor:
@@ -52,7 +56,7 @@ def upper_bound(problem: Problem, state: State) -> Tensor:
     symbol = spectral._symbol(problem.K, problem.L, tau, problem.canvas.size)
     factor = spectral._inverse_factor(symbol)
 
-    state = state._replace(u=problem.canvas.tie(state.u))
+    state = state._replace(u=problem.G.feasible(problem.canvas.tie(state.u)))
     residual = problem.residual(state) * problem.valid
     rounding = _ROUNDING * (_peak(state.u) + _peak(residual))
     for attempt in range(4):
@@ -67,7 +71,7 @@ def upper_bound(problem: Problem, state: State) -> Tensor:
         repaired = _peak(residual) <= rounding
         if repaired.all():
             break
-    return torch.where(repaired, problem.G.value(state.u) + cost(problem, state), torch.inf)
+    return torch.where(repaired, problem.data_term(state.u) + cost(problem, state), torch.inf)
 
 
 def _peak(field: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from tqdm import tqdm
 
 from . import _pyramid, _steps
 from ._backends import start
+from ._pointwise import Poisson, SquaredError
 from ._problem import Loss, Problem, Steps
 from ._run import Run, join
 from ._stopping import Distance, Gauge, Look, estimate
@@ -35,7 +36,10 @@ def _plain_pays(problem: Problem, run: Run, tol: float) -> Tensor:
     """Return for which images the cheap iteration beats the FFT solver's fewer, dearer ones."""
     alpha1, alpha0 = _steps.effective_weights(problem)
     cheap = problem.K.numel() + problem.L.numel() <= 200
-    return (alpha1 <= 0.08) & (alpha0 <= 0.16) & run.tau[:, 0].isnan() & (cheap and tol >= 5e-4)
+    # It relies on a data term that curves firmly at every pixel.
+    curved = isinstance(problem.G, SquaredError | Poisson) and problem.operator is None
+    easy = (alpha1 <= 0.08) & (alpha0 <= 0.16) & (problem.least_weight() >= 0.1)
+    return easy & run.tau[:, 0].isnan() & (cheap and curved and tol >= 5e-4)
 
 
 def coarse_start_pays(problem: Problem, settings: Settings) -> bool:

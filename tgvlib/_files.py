@@ -1,6 +1,7 @@
 """Versioned `.npz` archives that hold no pickle and are never half-written."""
 
 import json
+import math
 import os
 import uuid
 import zipfile
@@ -26,7 +27,7 @@ def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
     path = Path(path)
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: its folder is missing. Create it first.")
-    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.part")
+    temporary = path.with_name(f".{path.name[:40]}.{uuid.uuid4().hex[:8]}.part")
     try:
         with temporary.open("xb") as file:
             yield file
@@ -57,8 +58,24 @@ def write_archive(
         np.savez(file, **entries)
 
 
+def array_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
+    """Return the shape and type that a ``.npy`` stream announces, without reading its values."""
+    npy = np.lib.format
+    read = (
+        npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
+    )
+    shape, _, dtype = read(file)
+    return shape, dtype
+
+
+def _claimed_bytes(file: IO[bytes]) -> int:
+    with zipfile.ZipFile(file) as archive:
+        headers = [array_header(archive.open(member)) for member in archive.namelist()]
+    return sum(math.prod(map(abs, shape)) * dtype.itemsize for shape, dtype in headers)
+
+
 def read_archive(
-    path: PathLike, kind: str, newest: int
+    path: PathLike, kind: str, newest: int, most_bytes: float = math.inf
 ) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
     """Return the arrays and notes that `write_archive` stored."""
     damaged = f"{path} is damaged, or is no .npz archive. Fetch or save the {kind} again."
@@ -67,7 +84,9 @@ def read_archive(
             raise ValueError(damaged)
         file.seek(0)
         try:
-            arrays = dict(np.load(file, allow_pickle=False))
+            claimed = _claimed_bytes(file)
+            file.seek(0)
+            arrays = dict(np.load(file, allow_pickle=False)) if claimed <= most_bytes else {}
         except MemoryError:
             raise
         except Exception as error:  # each layer of the format fails in a way of its own
@@ -77,6 +96,11 @@ def read_archive(
                     f"Use a {kind} saved by tgvlib."
                 ) from None
             raise ValueError(damaged) from error
+    if claimed > most_bytes:
+        raise ValueError(
+            f"{path} claims to hold {claimed / 1e6:,.0f} MB, beyond the limit of "
+            f"{most_bytes / 1e6:.0f} MB for a {kind}. Use a {kind} saved by tgvlib."
+        )
     if str(arrays.pop("format", "")) != f"tgvlib {kind}":
         raise ValueError(f"{path} is not a tgvlib {kind}. Use a {kind} saved by tgvlib.")
     try:

@@ -14,7 +14,8 @@ from torch import Tensor
 
 from . import grid, spectral
 from ._canvas import Canvas
-from ._fidelity import Fidelity
+from ._operator import Operator
+from ._pointwise import Pointwise
 from .filters import convolve, convolve_adjoint
 
 # On the canvas every operator wraps round.
@@ -72,7 +73,7 @@ class Loss(NamedTuple):
 class Problem(NamedTuple):
     """The data term, the weights and the filters, on a canvas."""
 
-    G: Fidelity
+    G: Pointwise
     alpha1: Tensor  # (B, 1, 1, 1, 1)
     alpha0: Tensor  # (B, 1, 1, 1, 1)
     K: Tensor
@@ -80,10 +81,11 @@ class Problem(NamedTuple):
     canvas: Canvas
     valid: Tensor  # (3, P, Q): where p may differ from zero
     gains: Tensor  # (2,): how much L and K amplify, which sets the scale of the steps
+    operator: Operator | None = None  # if there is one it is the data term, and G only serves it
 
     @classmethod
     def of(
-        cls, G: Fidelity, alpha1: Tensor, alpha0: Tensor, K: Tensor, L: Tensor, boundary: str
+        cls, G: Pointwise, alpha1: Tensor, alpha0: Tensor, K: Tensor, L: Tensor, boundary: str
     ) -> "Problem":
         """Lay out a data term on images (B, M, N), with a weight per image."""
         f = G.f
@@ -106,7 +108,9 @@ class Problem(NamedTuple):
     def take(self, images: Tensor | slice) -> "Problem":
         """Return the problem for some of the images."""
         G = self.G._replace(f=self.G.f[images], weight=self.G.weight[images])
-        return self._replace(G=G, alpha1=self.alpha1[images], alpha0=self.alpha0[images])
+        operator = self.operator and self.operator.take(images)
+        alpha1, alpha0 = self.alpha1[images], self.alpha0[images]
+        return self._replace(G=G, alpha1=alpha1, alpha0=alpha0, operator=operator)
 
     def to(self, device: torch.device, dtype: torch.dtype) -> "Problem":
         """Return the problem on another device or in another precision."""
@@ -115,7 +119,20 @@ class Problem(NamedTuple):
         )
         G = self.G._replace(f=f, weight=weight)
         valid, gains = self.valid.to(device), self.gains.to(device)
-        return Problem(G, alpha1, alpha0, K, L, self.canvas, valid, gains)
+        operator = self.operator and self.operator.to(device, dtype)
+        return Problem(G, alpha1, alpha0, K, L, self.canvas, valid, gains, operator)
+
+    def data_term(self, u: Tensor) -> Tensor:
+        """Return the data term's value for each image."""
+        return self.operator.value(self.canvas.crop(u)) if self.operator else self.G.value(u)
+
+    def least_weight(self) -> Tensor:
+        """Return the smallest weight that G gives a pixel, for each image."""
+        return self.canvas.crop(self.G.weight).amin((1, 2))
+
+    def has_data(self) -> Tensor:
+        """Return for which images the data term holds every pixel by itself."""
+        return (self.least_weight() > 0) & (self.operator is None)
 
     def zeros(self) -> State:
         """Return the state in which every field is zero. It takes no memory, and is read-only."""

@@ -16,7 +16,8 @@ _SMALLEST = 96  # pixels along a side, on the coarsest grid
 def can_coarsen(problem: Problem) -> bool:
     """Return whether the image is large enough, and a torus keeps its period when halved."""
     (M, N), periodic = problem.canvas.shape, problem.canvas.boundary == "periodic"
-    return min(M, N) >= 2 * _SMALLEST and not (periodic and (M % 2 or N % 2))
+    fits = min(M, N) >= 2 * _SMALLEST and not (periodic and (M % 2 or N % 2))
+    return fits and problem.operator is None
 
 
 def coarsen(problem: Problem) -> Problem:

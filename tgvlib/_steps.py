@@ -12,7 +12,7 @@ from torch import Tensor
 
 from . import spectral
 from ._arrays import widest
-from ._fidelity import Exact
+from ._pointwise import Exact
 from ._problem import D_adjoint, E_adjoint, Problem, State, Steps
 
 _RELAXATION = 1.9
@@ -77,7 +77,7 @@ def first_fft_tau(problem: Problem) -> Tensor:
     """Return primal steps for the FFT solver to start from; `rebalance` improves on them."""
     alpha1, alpha0 = (_wide(alpha).clamp(min=1e-4) for alpha in effective_weights(problem))
     gain_L, gain_K = problem.gains
-    tau_u = torch.full_like(alpha1, 0 if isinstance(problem.G, Exact) else 1)
+    tau_u = (~(problem.has_data() & isinstance(problem.G, Exact))).to(alpha1)
     tau_L = 0.003 / alpha1 / gain_L**2
     tau_K = 0.003 / alpha0 * (alpha1 / alpha0).clamp(max=1) / gain_K**2
     return _keep_in_range(problem, torch.stack([tau_u, tau_L, tau_K, 0.01 / alpha0], 1))

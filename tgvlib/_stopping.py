@@ -7,6 +7,8 @@ error falls like 1/k, the two are equal. `benchmarks/calibration.py` measures th
 A gauge takes a reading of an iteration, and turns two readings into an error for each image.
 """
 
+import inspect
+import warnings
 from typing import NamedTuple, Protocol
 
 import torch
@@ -33,12 +35,16 @@ class Distance:
     """The RMS distance of u from the minimiser."""
 
     def read(self, iteration: Iteration) -> Reading:
-        """Return u."""
-        return [iteration.problem.canvas.crop(iteration.state.u).clone()]
+        """Return u, and the range by which it is judged."""
+        u = iteration.problem.canvas.crop(iteration.state.u).clone()
+        if iteration.problem.operator is None:
+            return [u, u.new_ones(len(u))]
+        # The solver's unit is the range of a first guess. A flat result is held to a tenth of it.
+        return [u, (u.amax((1, 2)) - u.amin((1, 2))).clamp(min=0.1)]
 
     def error(self, now: Reading, before: Reading) -> Tensor:
-        """Return how far u has moved."""
-        return (now[0] - before[0]).square_().mean((1, 2)).sqrt()
+        """Return how far u has moved, as a share of that range."""
+        return (now[0] - before[0]).square_().mean((1, 2)).sqrt() / now[1]
 
 
 class Value:
@@ -121,6 +127,13 @@ def estimate(
 
 class ConvergenceWarning(UserWarning):
     """An iteration stopped at its limit before it met its tolerance."""
+
+    def issue(self) -> None:
+        """Warn, and point at the first caller outside the library."""
+        frame, level = inspect.currentframe(), 1
+        while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "tgvlib":
+            frame, level = frame.f_back, level + 1
+        warnings.warn(self, stacklevel=level)
 
     @classmethod
     def about(

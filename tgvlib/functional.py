@@ -10,8 +10,8 @@ from torch import Tensor
 from . import _bounds
 from ._arrays import Array, as_images, as_tensor
 from ._driver import drive
-from ._fidelity import Exact
 from ._files import PathLike
+from ._pointwise import Exact
 from ._run import Run
 from ._scaling import Inputs, Units
 from ._stopping import ConvergenceWarning, Value

@@ -8,15 +8,14 @@ import torch
 from skimage.metrics import structural_similarity
 from torch import Tensor
 
-from ._arrays import Array, as_images, like
-from .restore import _as_float_image
+from ._arrays import Array, as_float_image, as_images, like
 
 __all__ = ["mse", "psnr", "ssim"]
 
 
 def _pair(image: Array, reference: Array) -> tuple[Tensor, Tensor]:
-    u = as_images(_as_float_image(image), "image")
-    target = as_images(_as_float_image(reference), "reference")
+    u = as_images(as_float_image(image), "image")
+    target = as_images(as_float_image(reference), "reference")
     batches = zip(reversed(u.shape[:-2]), reversed(target.shape[:-2]), strict=False)
     if u.shape[-2:] != target.shape[-2:] or any(a != b and 1 not in (a, b) for a, b in batches):
         raise ValueError(

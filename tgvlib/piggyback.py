@@ -8,6 +8,7 @@ The module is there to be read; programs call `backward` on what `tgvlib.solve` 
 import torch
 from torch import Tensor
 
+from ._pointwise import Exact, SquaredError
 from ._problem import E_adjoint, Loss, Problem, State, Steps, lengths
 from .filters import convolve
 from .primal_dual import _ascend, _relax, _shrink
@@ -24,6 +25,7 @@ def _step(
     D2_adjoint_p, L_E_adjoint_p, K_p = problem.forces(p_bar)
     D2_adjoint_P, L_E_adjoint_P, K_P = problem.forces(P_bar)
 
+    assert isinstance(problem.G, SquaredError | Exact)  # their proximal maps are affine
     loss_gradient = loss.loss_slope * state.u + loss.loss_offset
     u = state.u - steps.tau_u * D2_adjoint_p
     U = adjoint.u - steps.tau_u * (D2_adjoint_P + loss_gradient)

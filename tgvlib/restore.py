@@ -1,18 +1,34 @@
-"""Denoising for images as they come, with scikit-image's habits."""
+"""Denoising, deblurring and inpainting for images as they come, with scikit-image's habits."""
 
-import numpy as np
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
 import torch
 from torch import Tensor
 
-from ._arrays import Array, as_images, as_tensor, as_weights, like
+from . import _colour, _weights
+from ._arrays import (
+    Array,
+    as_field,
+    as_float_image,
+    as_images,
+    as_mask,
+    as_tensor,
+    as_weights,
+    like,
+)
 from ._files import PathLike
-from ._scaling import Inputs
+from ._scaling import check_limits
+from ._tiles import in_tiles
+from .fidelity import Blurred, KnownPixels, _checked_psf
 from .schemes import Scheme, get_scheme
-from .solver import _MAX_ITER, _minimise, _settings
+from .solver import _MAX_ITER, _minimiser
 
-__all__ = ["denoise"]
+__all__ = ["deblur", "denoise", "inpaint"]
 
-_WEIGHT_PER_SIGMA = 0.65  # between the paper's choices: 0.03 at σ = 0.05, and 0.0685 at σ = 0.1
+_TILE = 512
+_LEAST_NOISE = 1e-3  # of the range, which deblurring assumes if it can see none
 
 
 def denoise(
@@ -27,6 +43,7 @@ def denoise(
     tol: float = 1e-3,
     max_iter: int = _MAX_ITER,
     backend: str = "auto",
+    tile: int | None = _TILE,
     progress: bool = True,
 ) -> Array:
     """Return the minimiser of ``½ |u − image|² + TGV(u)``.
@@ -38,73 +55,222 @@ def denoise(
         their type, and come back as float64. Floats keep their scale and precision.
         Nothing is clipped.
     alpha1 : float, optional
-        The weight of the first-order term, on the scale of the float image.
+        The weight of the first-order term, on the scale of the float image. By default it follows
+        from `sigma` and the image, by a rule that was fitted to photographs for each named scheme.
+        A scheme of your own scales the weights that it was trained with.
     alpha0 : float, optional
         The weight of the second-order term; by default ``2 · alpha1``.
     sigma : float, optional
-        The standard deviation of the noise, on the same scale. Without `alpha1` it sets that
-        weight to ``0.65 · sigma``, which suits photographs. One of the two is needed.
+        The standard deviation of the noise, on the same scale. By default it is estimated, which
+        takes fine texture for noise, and misses noise that is not white. Give it if you know it.
     scheme : name, path or Scheme, optional
-        The discretisation; by default "handcrafted-4-4".
+        The discretisation: by default "natural" if no weight is given, else "handcrafted-4-4".
     channel_axis : int, optional
-        The axis of the channels, if there is one. Each is restored by itself.
+        The axis of the channels, if there is one. Three channels are red, green and blue, and are
+        restored as one luminance and two chrominances. Those get 1.5 times the weights that you
+        give, or else weights of their own. Any other number of channels is restored one by one.
+    tile : int or None
+        An image of more than four tiles of this side is solved tile by tile, to spare memory. The
+        overlap is widened until the seams are within `tol`, and if that fails there is a warning.
     boundary, tol, max_iter, backend, progress
-        As for `solve`.
+        As for `solve`. Autograd passes through too, but treats an estimated `sigma` as a constant.
 
     Examples
     --------
+    >>> import numpy as np
     >>> ramp = np.linspace(0, 1, 48) * np.ones((32, 1))
     >>> noisy = ramp + 0.1 * np.random.default_rng(0).standard_normal(ramp.shape)
-    >>> bool(np.std(denoise(noisy, 0.2) - ramp) < 0.02)
-    True
+    >>> bool(np.std(denoise(noisy) - ramp) < 0.03), bool(np.std(denoise(noisy, 0.2) - ramp) < 0.02)
+    (True, True)
     """
-    planes = _channels_first(as_images(_as_float_image(image), "image"), channel_axis)
-    batch = tuple(planes.shape[:-2])
-    if sigma is not None:
-        sigma = as_weights(sigma, "sigma", batch, planes.device).view(batch)
-    if alpha1 is None and sigma is None:
-        raise ValueError(
-            "denoise needs a weight. Pass alpha1, or the noise's standard deviation as sigma."
-        )
-    if alpha1 is None:
-        alpha1 = _WEIGHT_PER_SIGMA * sigma
-    alpha1 = as_weights(alpha1, "alpha1", batch, planes.device).view(batch)
-    scheme = get_scheme("handcrafted-4-4" if scheme is None else scheme)
-    inputs = Inputs.of(planes, alpha1, 2 * alpha1 if alpha0 is None else alpha0, scheme)
-    settings = _settings(planes, tol, max_iter, "auto", backend, progress)
-    u = _minimise(inputs, boundary, settings, None)[0].view(planes.shape)
-    return like(u if channel_axis is None else u.movedim(0, channel_axis).contiguous(), image)
+    options = {"boundary": boundary, "tol": tol, "max_iter": max_iter, "backend": backend}
+    weights = _Weights(alpha1, alpha0, sigma, scheme)
+    return _denoise(image, weights, channel_axis, tile, progress=progress, **options)[0]
 
 
-def _as_float_image(image: Array) -> Tensor:
-    """Return floats as they are, and integers as a share of their type's largest value."""
-    values = as_tensor(image, "image")
-    dtype = image.dtype if isinstance(image, Tensor) else np.asarray(image).dtype
-    if isinstance(dtype, torch.dtype):
-        largest = 1 if dtype.is_floating_point or dtype == torch.bool else torch.iinfo(dtype).max
-    else:
-        largest = np.iinfo(dtype).max if dtype.kind in "iu" else 1
-    if largest >= 2**31 - 1 and values.numel() and 0 < values.abs().max() < 2**16:
-        raise ValueError(
-            f"image has type {dtype}, whose full scale would make it all but black. "
-            "Convert it to the type that it was recorded in, such as uint8, or to floats."
-        )
-    return values / float(largest) if largest > 1 else values
+def deblur(
+    image: Array,
+    psf: Array,
+    alpha1: Array | None = None,
+    alpha0: Array | None = None,
+    *,
+    sigma: Array | None = None,
+    scheme: Scheme | PathLike | None = None,
+    boundary: str = "free",
+    channel_axis: int | None = None,
+    tol: float = 1e-3,
+    max_iter: int = _MAX_ITER,
+    backend: str = "auto",
+    progress: bool = True,
+) -> Array:
+    """Return the minimiser of ``½ |psf ∗ u − image|² + TGV(u)``.
+
+    Parameters
+    ----------
+    psf : array or tensor with two axes
+        The blur, which acts on every channel as ``scipy.ndimage.convolve(u, psf, mode="reflect")``.
+        It is used as it is, so it should sum to 1.
+    image, alpha1, alpha0, sigma, scheme, boundary, channel_axis, tol, max_iter, backend, progress
+        As for `denoise`. The default weights are smaller, the wider the blur. An estimated `sigma`
+        is at least a thousandth of the image's range.
+
+    Examples
+    --------
+    >>> deblur([[0, 0, 0.5, 1, 1, 1]], [[0.5, 0.5]], 1e-3, 1).round(1) + 0
+    array([[0., 0., 0., 1., 1., 1.]])
+    """
+    options = {"boundary": boundary, "tol": tol, "max_iter": max_iter, "backend": backend}
+    weights = _Weights(alpha1, alpha0, sigma, scheme)
+    return _deblur(image, psf, weights, channel_axis, progress=progress, **options)[0]
 
 
-def _channels_first(image: Tensor, channel_axis: int | None) -> Tensor:
-    """Return a grey image as it is, and one with channels as (C, M, N)."""
-    shape = tuple(image.shape)
-    if channel_axis is None and image.ndim != 2:
+def inpaint(
+    image: Array,
+    mask: Array,
+    *,
+    alpha1: float = 1.0,
+    alpha0: float | None = None,
+    scheme: Scheme | PathLike | None = None,
+    boundary: str = "free",
+    channel_axis: int | None = None,
+    tol: float = 1e-3,
+    max_iter: int = _MAX_ITER,
+    backend: str = "auto",
+    progress: bool = True,
+) -> Array:
+    """Return the image of least TGV that keeps every known pixel exactly.
+
+    Parameters
+    ----------
+    mask : boolean array or tensor of shape (M, N)
+        True where a pixel is missing. The image's values there are ignored, even NaN.
+    alpha1, alpha0 : float, optional
+        Only their ratio matters. The larger ``alpha0 / alpha1`` is, the more edges are kept sharp
+        across a hole, and the smaller, the more they are rounded. By default it is 2.
+    scheme : name, path or Scheme, optional
+        By default "handcrafted-4-4", which continues ramps as TGV should.
+    image, boundary, channel_axis, tol, max_iter, backend, progress
+        As for `denoise`.
+
+    Examples
+    --------
+    >>> inpaint([[0.0, 0.1, 7.0, 7.0]], [[False, False, True, True]]).round(3)
+    array([[0. , 0.1, 0.2, 0.3]])
+    """
+    channels = _colour.channels_first(as_field(as_float_image(image), "image"), channel_axis)
+    known = ~as_mask(mask, "mask").to(channels.device)
+    if known.shape != channels.shape[1:]:
         raise ValueError(
-            f"image has shape {shape}, but a grey image has two axes. "
-            "For colour pass channel_axis (usually -1); for a batch use tgvlib.solve."
+            f"mask has shape {tuple(known.shape)}, and the image {tuple(channels.shape[1:])}. "
+            "Pass one boolean per pixel, for all channels together."
         )
-    if channel_axis is None:
-        return image
-    if image.ndim != 3 or channel_axis not in range(-3, 3):
-        raise ValueError(
-            f"channel_axis={channel_axis} does not fit an image of shape {shape}. "
-            "Pass an image with three axes and the index of one, or a grey image without it."
+    if not known.any():
+        raise ValueError("mask hides every pixel. It must be True only where a pixel is missing.")
+    as_images(channels[:, known], "image, outside the mask,")
+    filled = torch.where(known, channels, channels[:, known][:, :1, None])
+    options: dict[str, Any] = {"boundary": boundary, "tol": tol, "max_iter": max_iter}
+
+    def solver(f: Tensor, *weights_and_scheme: Any, span: float | None) -> Tensor:
+        if not (weights_and_scheme[0] and weights_and_scheme[1]):
+            raise ValueError("With a zero weight any filling is as good. Pass positive weights.")
+        more: dict[str, Any] = {"backend": backend, "progress": progress, "span": span}
+        return _minimiser(KnownPixels(f, known), *weights_and_scheme, **options, **more)
+
+    u, _ = _restore(filled, _Weights(alpha1, alpha0, None, scheme), solver)
+    return _as_given(torch.where(known, channels, u), image, channel_axis)
+
+
+class _Weights(NamedTuple):
+    """What the caller chose or, as a result, what was used for the first plane."""
+
+    alpha1: Any
+    alpha0: Any
+    sigma: Any
+    scheme: Any
+
+
+def _denoise(
+    image: Array, weights: _Weights, channel_axis: int | None, tile: int | None, **options: Any
+) -> tuple[Array, _Weights]:
+    channels = _colour.channels_first(as_images(as_float_image(image), "image"), channel_axis)
+    if tile is not None and not (isinstance(tile, int) and tile >= 8):
+        raise ValueError(f"tile is {tile!r}. Pass a side of at least 8 pixels, or None.")
+    tol, periodic = options["tol"], options["boundary"] == "periodic"
+    check_limits(tol, options["max_iter"])
+
+    def solver(f: Tensor, *weights_and_scheme: Any, span: float | None) -> Tensor:
+        if tile is None or f.numel() <= 4 * tile**2:
+            return _minimiser(f, *weights_and_scheme, span=span, **options)
+        span = span or _range(f) or 1.0
+        # Half of the tolerance is for the solver, and half for the seams.
+        own = options | {"tol": tol / 2, "progress": False, "span": span}
+        own["boundary"] = "free" if periodic else options["boundary"]
+        allowed = span * (tol or 1e-3)
+        return in_tiles(
+            lambda part: _minimiser(part, *weights_and_scheme, **own),
+            *(f, tile, allowed, periodic, options["progress"]),
         )
-    return image.movedim(channel_axis, 0)
+
+    u, used = _restore(channels, weights, solver)
+    return _as_given(u, image, channel_axis), used
+
+
+def _deblur(
+    image: Array, psf: Array, weights: _Weights, channel_axis: int | None, **options: Any
+) -> tuple[Array, _Weights]:
+    channels = _colour.channels_first(as_images(as_float_image(image), "image"), channel_axis)
+    taps = _checked_psf(as_tensor(psf, "psf").to(channels), channels.shape[1:])
+
+    def solver(f: Tensor, *weights_and_scheme: Any, span: float | None) -> Tensor:
+        span = span and span / abs(float(taps.sum()))
+        return _minimiser(Blurred(f, taps), *weights_and_scheme, span=span, **options)
+
+    u, used = _restore(channels, weights, solver, _weights.for_blur(taps), _LEAST_NOISE)
+    return _as_given(u, image, channel_axis), used
+
+
+def _restore(
+    channels: Tensor,
+    given: _Weights,
+    solver: Callable[..., Tensor],
+    factor: float = 1,
+    least_noise: float = 0,
+) -> tuple[Tensor, _Weights]:
+    """Choose weights for each plane, and solve it. The last two arguments adjust the defaults."""
+    number = partial(as_weights, batch=(), device=channels.device)
+    alpha1, alpha0, sigma = (
+        None if x is None else number(x, name)[0] for name, x in list(given._asdict().items())[:3]
+    )
+    default = "natural" if alpha1 is None and alpha0 is None else "handcrafted-4-4"
+    name = default if given.scheme is None else given.scheme
+    scheme, colour, used = get_scheme(name), len(channels) == 3, []
+    span = _range(channels) if colour else None
+
+    def changes() -> Iterator[Tensor]:
+        for n, f in enumerate(_colour.split(channels)):
+            boost, noise = _colour.CHROMINANCE_WEIGHT if colour and n else 1, sigma
+            if alpha1 is not None:
+                first, second = boost * alpha1, 2 * boost * alpha1
+            else:
+                if noise is None:
+                    floor = least_noise and least_noise * (span or _range(f))
+                    noise = number(max(_weights.estimate_noise(f), floor), "sigma")[0]
+                first, second = (factor * x for x in _weights.for_noise(scheme, f, noise))
+            second = second if alpha0 is None else boost * alpha0
+            used.append(_Weights(first, second, noise, name))
+            u = solver(f, first, second, scheme, span=span)
+            yield u - f if colour else u
+
+    # Adding the changes keeps the digits of the data, which a round trip of the basis would not.
+    return _colour.add_up(changes(), channels) if colour else torch.stack([*changes()]), used[0]
+
+
+def _range(values: Tensor) -> float:
+    return float(values.detach().max()) - float(values.detach().min())
+
+
+def _as_given(channels: Tensor, image: Array, channel_axis: int | None) -> Array:
+    return like(
+        channels[0] if channel_axis is None else channels.movedim(0, channel_axis).contiguous(),
+        image,
+    )

@@ -1,5 +1,7 @@
 """Discretisation schemes: the filter banks K and L, by name, by hand or from a file."""
 
+import functools
+import json
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -9,6 +11,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from . import _limits
 from ._arrays import Array, as_tensor, require_finite
 from ._files import PathLike, read_archive, write_archive
 
@@ -81,6 +84,14 @@ def _numpy(bank: Array) -> np.ndarray:
     return np.array(bank.detach().cpu().numpy() if isinstance(bank, Tensor) else bank, np.float64)
 
 
+def _check_bank_size(name: str, count: int, size: int) -> None:
+    if count > _limits.FILTERS or size > _limits.FILTER_SIZE:
+        raise ValueError(
+            f"{name} has {count} filters of size {size}, beyond the limit. "
+            f"Use at most {_limits.FILTERS} filters of size {_limits.FILTER_SIZE}."
+        )
+
+
 def _checked_bank(bank: Array, name: str, components: int) -> Array:
     taps = as_tensor(bank, name)
     shape = tuple(taps.shape)
@@ -94,6 +105,7 @@ def _checked_bank(bank: Array, name: str, components: int) -> Array:
             f"{name} has filters of even size {shape[2]}, which have no centre. "
             "Pad them with a row and a column of zeros, to an odd size."
         )
+    _check_bank_size(name, shape[1], shape[2])
     require_finite(taps, name)
     if isinstance(bank, Tensor):
         return taps
@@ -162,14 +174,31 @@ def get_scheme(name_or_path: Scheme | PathLike) -> Scheme:
         )
     name = os.fspath(name_or_path)
     if name in _BUILT_IN:
-        return _BUILT_IN[name]()
-    path = _SHIPPED / f"{name}.npz" if name in scheme_names() else Path(name)
+        return _with_rule(_BUILT_IN[name](), name)
+    if name in scheme_names():
+        return _with_rule(_load(_SHIPPED / f"{name}.npz"), name)
+    path = Path(name)
     if not path.is_file():
         raise ValueError(
             f"Unknown scheme {name!r}: no such name or file. "
             f"Pass the path of a saved scheme, or one of {', '.join(scheme_names())}."
         )
-    banks, info = read_archive(path, "scheme", _FORMAT_VERSION)
+    return _load(path)
+
+
+@functools.cache
+def _weight_rules() -> dict[str, list[float]]:
+    return json.loads((_SHIPPED.with_name("results") / "weights.json").read_bytes())["rules"]
+
+
+def _with_rule(scheme: Scheme, name: str) -> Scheme:
+    """Add the constants by which `denoise` finds a named scheme's weights."""
+    rule = _weight_rules().get(name)
+    return Scheme(scheme.K, scheme.L, {**scheme.info, "weight rule": [*rule]}) if rule else scheme
+
+
+def _load(path: Path) -> Scheme:
+    banks, info = read_archive(path, "scheme", _FORMAT_VERSION, _limits.SCHEME_BYTES)
     if not {"K", "L"} <= banks.keys():
         raise ValueError(f"{path} is damaged: it lacks K or L. Save the scheme again.")
     return Scheme(banks["K"], banks["L"], info)

@@ -1,6 +1,5 @@
 """Minimise a data term plus TGV, or evaluate TGV, to a tolerance and with bounds."""
 
-import warnings
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -8,17 +7,18 @@ import torch
 from torch import Tensor
 
 from . import _bounds, spectral
-from ._arrays import Array, as_images, like, widest
+from ._arrays import Array, like, widest
 from ._autograd import Minimiser, Solved
 from ._backends import choose_backend
 from ._driver import METHODS, Settings, coarse_start_pays, drive, start_coarsely
-from ._fidelity import SquaredError
 from ._files import PathLike
+from ._pointwise import Poisson, SquaredError
 from ._problem import D, E, Problem
 from ._run import Run
-from ._scaling import Inputs, Units, check_limits
+from ._scaling import Inputs, Units, check_limits, check_memory
 from ._steps import effective_weights
 from ._stopping import ConvergenceWarning, Distance
+from .fidelity import _as_term, _DataTerm
 from .schemes import Scheme, get_scheme
 
 __all__ = ["Result", "solve"]
@@ -48,6 +48,7 @@ class Result:
         How many iterations the slowest image took.
     lower, upper : array or tensor
         Bounds on the minimum, one pair per image. They hold whether or not the solve converged.
+        `lower` is ``-inf`` where none is available: for pixels without data, and for operators.
         `upper` is infinite if the filters cannot represent what is left of the residual.
     """
 
@@ -73,12 +74,13 @@ def solve(
     method: str = "auto",
     progress: bool = True,
 ) -> Result:
-    """Minimise ``½ |u − data|² + TGV(u)``, for the numbers as given.
+    """Minimise ``G(u) + TGV(u)``, for the numbers as given.
 
     Parameters
     ----------
-    data : array or tensor of shape (..., M, N)
-        An image, or a batch of them. The result is of the same kind, on the same device.
+    data : array or tensor of shape (..., M, N), or a data term
+        An image or a batch of them, which means ``G(u) = ½ |u − data|²``, or one of the terms in
+        `tgvlib.fidelity`. The result is of the data's kind, on its device.
     alpha1, alpha0 : float, or one per image
         The weights of the first-order and the second-order term.
     scheme : name, path or Scheme
@@ -86,8 +88,9 @@ def solve(
     boundary : {"free", "neumann", "periodic"}
         With "free", affine images cost nothing. "neumann" is the paper's choice.
     tol : float
-        The RMS distance from the exact minimiser, as a share of the data's range. The solver
-        stops on an estimate of it, calibrated so that the true distance is within ``2 · tol``.
+        The RMS distance from the exact minimiser, as a share of the data's range, or under an
+        operator of the result's. The solver stops on an estimate of it, calibrated so that the true
+        distance is within ``2 · tol`` wherever the minimiser is unique.
         ``tol=0`` runs exactly `max_iter` iterations, and does not warn.
     max_iter : int
         Stopping here gives ``converged=False`` and a `ConvergenceWarning`.
@@ -110,8 +113,9 @@ def solve(
     `u` is float32 for float32 data, and float64 otherwise. The iteration itself runs in float32
     wherever that can meet the tolerance, and in the precision of `u` for ``tol=0``.
 
-    Given tensors, `u` takes part in autograd: gradients reach the data, both weights, and the
-    filters of a `Scheme` built from tensors. The backward pass runs Algorithm 2 from the solution
+    Given tensors and no data term, `u` takes part in autograd: gradients reach the data, both
+    weights, and the filters of a `Scheme` built from tensors. The backward pass runs Algorithm 2
+    from the solution
     until the gradients' estimated relative error is ``3 √tol``. It gives up, with a warning, after
     `max_iter` or ``300 / √tol`` iterations. Expect that for the gradient of handcrafted filters,
     at which the loss has kinks.
@@ -123,15 +127,16 @@ def solve(
     >>> result.converged, bool(result.lower <= result.upper < result.lower + 1e-3)
     (True, True)
     """
-    images = as_images(data, "data")
+    term = _as_term(data)
+    images, data = term._images, term._given
     inputs = Inputs.of(images, alpha1, alpha0, get_scheme(scheme))
     settings = _settings(images, tol, max_iter, method, backend, progress)
-    u, problem, memory = _minimise(inputs, boundary, settings, init)
+    u, problem, memory = _minimise(term, inputs, boundary, settings, init)
     run, units = memory.run, memory.units
     # The bounds need float64, which Apple's GPUs lack.
     device = images.device if widest(images.device) == torch.float64 else torch.device("cpu")
     problem = problem.to(device, torch.float64)
-    zero, scale = _costs_nothing(problem), units.range.flatten().to(device) ** 2
+    zero, scale = _costs_nothing(problem), (units.range * units.force).flatten().to(device)
     lower, upper = (
         like((bound.masked_fill(zero, 0) * scale).view(images.shape[:-2]), data)
         for bound in _bounds.bounds(problem, run.state)
@@ -146,14 +151,22 @@ def _minimiser(
     alpha0: Array,
     scheme: Scheme | PathLike,
     *,
+    boundary: str = "free",
     tol: float = 1e-3,
+    max_iter: int = _MAX_ITER,
+    backend: str = "auto",
     progress: bool = True,
+    span: float | None = None,
 ) -> Array:
-    """Return the `u` of `solve`, without the cost of the bounds."""
-    images = as_images(data, "data")
-    inputs = Inputs.of(images, alpha1, alpha0, get_scheme(scheme))
-    settings = _settings(images, tol, _MAX_ITER, "auto", "auto", progress)
-    return like(_minimise(inputs, "free", settings, None)[0].view(images.shape), data)
+    """Return the `u` of `solve`, without the cost of the bounds.
+
+    `span` replaces the data's range, where the data is only a part of an image.
+    """
+    term = _as_term(data)
+    inputs = Inputs.of(term._images, alpha1, alpha0, get_scheme(scheme))
+    settings = _settings(term._images, tol, max_iter, "auto", backend, progress)
+    u = _minimise(term, inputs, boundary, settings, None, span)[0]
+    return like(u.view(term._images.shape), term._given)
 
 
 def _settings(
@@ -167,12 +180,19 @@ def _settings(
 
 
 def _minimise(
-    inputs: Inputs, boundary: str, settings: Settings, init: Result | None
+    term: _DataTerm,
+    inputs: Inputs,
+    boundary: str,
+    settings: Settings,
+    init: Result | None,
+    span: float | None = None,
 ) -> tuple[Tensor, Problem, _Memory]:
     """Return the minimiser, the problem in the solver's units, and where the run ended."""
-    f = inputs.f.detach()
-    units = Units.of(f)
-    exact = units.problem(Inputs(*(x.detach() for x in inputs)), SquaredError, boundary)
+    check_memory(inputs)
+    differentiate = _wants_gradients(term, inputs)
+    fixed = Inputs(*(x.detach() for x in inputs))
+    f, units = fixed.f, Units.suiting(term, fixed, span)
+    exact = units.problem(fixed, term._kind, boundary, term._weight, term._operator)
     problem = exact.to(
         f.device, _working_precision(exact, settings.tol) if settings.tol else f.dtype
     )
@@ -191,23 +211,35 @@ def _minimise(
             run = start_coarsely(problem, settings)
     run = drive(problem, run._replace(error=run.error.masked_fill(trivial, 0)), settings)
     if settings.tol and (run.error > settings.tol).any():
-        warnings.warn(
-            ConvergenceWarning.about("solve", run.error, settings.tol, settings.max_iter),
-            stacklevel=3,
-        )
+        ConvergenceWarning.about("solve", run.error, settings.tol, settings.max_iter).issue()
 
     # Adding the change to the data keeps the data's own digits.
-    u = (f + problem.canvas.crop(run.state.u - problem.G.f) * units.range).to(f.dtype)
-    if torch.is_grad_enabled() and any(x.requires_grad for x in inputs):
+    change = problem.canvas.crop(problem.G.feasible(run.state.u) - problem.G.f)
+    u = (f + change * units.range).to(f.dtype)
+    if term._kind is Poisson:
+        u = u.clamp(min=0)  # that sum can round to just below zero
+    if differentiate:
         unregularised = trivial & (exact.alpha1 * exact.alpha0 == 0).flatten()
         u = Minimiser.apply(Solved(u, problem, run, units, settings, unregularised), *inputs)
     return u, exact, _Memory(run, units, layout)
 
 
+def _wants_gradients(term: _DataTerm, inputs: Inputs) -> bool:
+    extras = [x for x in (term._weight, term._operator and term._operator.y) if x is not None]
+    wanted = torch.is_grad_enabled() and any(x.requires_grad for x in (*inputs, *extras))
+    if wanted and (extras or term._kind is not SquaredError):
+        raise ValueError(
+            f"Autograd passes through denoising only, not through {type(term).__name__}. "
+            "Detach the tensors, or use tgvlib.learn to train filters for a least-squares term."
+        )
+    return wanted
+
+
 def _working_precision(problem: Problem, tol: float) -> torch.dtype:
     """Return float32 if its rounding stays far below the tolerance. Strong weights amplify it."""
     size_of_p = float(effective_weights(problem)[1].max())
-    return torch.float32 if tol >= max(1e-4, 4e-6 * size_of_p) else problem.K.dtype
+    size = max(size_of_p, float(problem.G.f.abs().max()))  # counts are not centred
+    return torch.float32 if tol >= max(1e-4, 4e-6 * size) else problem.K.dtype
 
 
 def _costs_nothing(problem: Problem) -> Tensor:
@@ -220,7 +252,7 @@ def _costs_nothing(problem: Problem) -> Tensor:
             power = spectral._power(bank, problem.canvas.size).flatten(1)
             weakest = power.amin(1) if problem.canvas.boundary == "periodic" else power.amax(1)
             free |= (alpha.flatten() == 0) & (weakest > 1e-12 * power.max()).all()
-    return free
+    return free & (problem.operator is None)
 
 
 def _warm(cold: Run, init: Result, units: Units, layout: str, trivial: Tensor) -> Run:

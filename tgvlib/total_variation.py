@@ -6,11 +6,10 @@ import warnings
 import torch
 from torch import Tensor
 
-from ._arrays import Array, as_images, as_weights, like
+from ._arrays import Array, as_float_image, as_images, as_weights, like
 from ._scaling import Units, check_limits
 from ._stopping import ConvergenceWarning
 from .grid import D, D_adjoint
-from .restore import _as_float_image
 
 __all__ = ["denoise_tv", "tv"]
 
@@ -44,7 +43,7 @@ def denoise_tv(image: Array, alpha1: Array, *, tol: float = 1e-3, max_iter: int 
     >>> denoise_tv([[0.0, 0.0, 1.0, 1.0]], 0.2, tol=1e-6).round(3)
     array([[0.1, 0.1, 0.9, 0.9]])
     """
-    images = as_images(_as_float_image(image), "image").detach()
+    images = as_images(as_float_image(image), "image").detach()
     weights = as_weights(alpha1, "alpha1", tuple(images.shape[:-2]), images.device).detach()
     check_limits(tol, max_iter)
     data = images.reshape(-1, *images.shape[-2:])

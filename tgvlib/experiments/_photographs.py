@@ -20,6 +20,11 @@ _TERMS = (
 )
 
 
+def terms(quick: bool) -> str:
+    """Return what a scheme was trained on, and on which terms that data may be used."""
+    return "photographs of scikit-image" if quick else _TERMS
+
+
 def grey(name: str) -> np.ndarray:
     """Return one of scikit-image's pictures in grey, in [0, 1]."""
     picture = getattr(data, name)()
@@ -99,5 +104,4 @@ def trial(recipe: Recipe, quick: bool) -> Scheme:
 
 def trained(store: Store, name: str, recipe: Recipe, quick: bool) -> Scheme:
     """Return the scheme that the store has under this name, or train it on the photographs."""
-    terms = "photographs of scikit-image" if quick else _TERMS
-    return store.scheme(name, terms, _train, recipe, quick)
+    return store.scheme(name, terms(quick), _train, recipe, quick)

@@ -5,11 +5,11 @@ from ._photographs import ALPHA1, Recipe
 PAPER_ROWS = {
     "natural-1-3": Recipe(1, 3, 3, 1000, 0.02),
     "natural-4-4": Recipe(4, 4, 3, 1000, 0.03),
-    "natural-8-8": Recipe(8, 8, 7, 1600, 0.012),
-    "natural-8-8-sym": Recipe(8, 8, 7, 1600, 0.012, symmetric=True),
+    "natural-8-8": Recipe(8, 8, 7, 1200, 0.014),
+    "natural-8-8-sym": Recipe(8, 8, 7, 1200, 0.014, symmetric=True),
     "natural-10-10": Recipe(10, 10, 7, 1600, 0.012),
-    "natural-16-16": Recipe(16, 16, 7, 2400, 0.01),
-    "natural-16-16-sym": Recipe(16, 16, 7, 2000, 0.01, symmetric=True),
+    "natural-16-16": Recipe(16, 16, 7, 1800, 0.011),
+    "natural-16-16-sym": Recipe(16, 16, 7, 1300, 0.012, symmetric=True),
 }
 EXTRA_ROWS = {
     "natural-8-8-sum1": PAPER_ROWS["natural-8-8"]._replace(sums="one"),
@@ -22,7 +22,7 @@ def name_for(row: str, sigma: float) -> str:
     return f"{row}-s{round(100 * sigma):02}"
 
 
-_START = Recipe(8, 8, 7, 700, 0.016, source="not held out")
+_START = Recipe(8, 8, 7, 400, 0.018, source="not held out")
 _FREE = _START._replace(sums="free")
 _SMALL = _FREE._replace(n_k=2, size=5, learning_rate=0.022)
 IDEAS = {
@@ -30,11 +30,10 @@ IDEAS = {
     "the paper's loss": _START._replace(objective="mse"),
     "no flips or turns": _START._replace(turn=False),
     "free sums": _FREE,
-    "free sums, three times the steps": _FREE._replace(steps=2100, learning_rate=0.012),
-    "free sums, 8 + 24 of 7×7": _FREE._replace(n_l=24),
-    "free sums, 8 + 8 of 11×11": _FREE._replace(size=11, learning_rate=0.01),
+    "free sums, three times the steps": _FREE._replace(steps=1200, learning_rate=0.014),
+    "free sums, 8 + 20 of 7×7": _FREE._replace(n_l=20),
+    "free sums, 4 + 8 of 11×11": _FREE._replace(n_k=4, size=11, learning_rate=0.01),
     "free sums, 2 + 8 of 5×5": _SMALL,
-    "free sums, 4 + 4 of 5×5": _SMALL._replace(n_k=4, n_l=4),
     "free sums, 4 + 8 of 3×3": _SMALL._replace(n_k=4, size=3, learning_rate=0.03),
     "K sums to 1, 2 + 8 of 5×5": _SMALL._replace(sums=("one", "free")),
 }

@@ -13,6 +13,11 @@ SEED = 0
 _LOSSES_KEPT = 50
 
 
+def shipped(name: str) -> dict[str, Any]:
+    """Return the results of an experiment that come with the library."""
+    return json.loads((Path(__file__).parents[1] / "data/results" / f"{name}.json").read_bytes())
+
+
 class Store:
     """The file ``results/NAME.json`` and the folder ``schemes``, both inside `output`."""
 
@@ -47,6 +52,8 @@ class Store:
             # Read again, since `compute` may have stored pieces of its own.
             results = self.read()
             parent(results)[keys[-1]] = value
+            if hardware() not in results["hardware"]:  # a run may go on elsewhere
+                results["hardware"] += f" and {hardware()}"
             self._write(results)
         return parent(self.read())[keys[-1]]
 

@@ -4,8 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._coupling import Coupling
+from .._operator import Map, Operator
 from .._problem import Loss, Problem, State, Steps
-from ._compile import row_function
+from ._blur import MOST_TAPS, BlurGradient
+from ._compile import blur_function, row_function
 from ._fourier import FourierStep
 from ._layout import Bank, Entry, Scalars, Spec, Stage, addresses, aligned_zeros
 from ._wavefront import Sweeper, thread_count, threads_if_free
@@ -53,6 +56,20 @@ class FusedIteration:
         scratch = aligned_zeros((self._threads, spec.scratch_rows + 1, stride), f.dtype)
         self._sweeper = Sweeper(row_function(spec).address, self._entries, P, scratch)
         self._fourier: FourierStep | None = None
+        self._coupling = problem.operator and Coupling(
+            problem, state, loss, adjoint, self._gradient
+        )
+        self._data = self._field("f")[:, 0], loss and self._field("loss_offset")[:, 0]
+
+    def _gradient(self, operator: Operator) -> Map:
+        if operator.psf is None or operator.psf.numel() > MOST_TAPS:
+            return operator.gradient
+        function = blur_function(self._spec.itemsize).address
+        return BlurGradient(function, operator.psf, operator.y, self._threads)
+
+    def _couple(self, rho: float) -> None:
+        if self._coupling:
+            self._coupling.ascend(self.state.u, self.adjoint.u, rho, *self._data)
 
     def _field(self, name: str, copy: int = 0) -> Tensor:
         """Return a view (B, fields, P, Q) of the buffer."""
@@ -122,18 +139,23 @@ class FusedIteration:
         self._entries[:, Entry.WRAPS] = steps.spectral or problem.canvas.boundary == "periodic"
         with threads_if_free(self._threads):
             if steps.spectral:
-                self._run_spectral(steps.sigma, count)
-                return
-            self._sweep(_ITERATION, count)
+                self._run_spectral(steps, count)
+            elif self._coupling:
+                for _ in range(count):
+                    self._couple(steps.rho)
+                    self._sweep(_ITERATION)
+            else:
+                self._sweep(_ITERATION, count)
 
-    def _run_spectral(self, factor: Tensor, count: int) -> None:
+    def _run_spectral(self, steps: Steps, count: int) -> None:
         if self._fourier is None:
             fields = [self._field("p_bar", copy) for copy in range(self._spec.copies)]
             self._fourier = FourierStep(fields, self._threads)
         before, after = _ITERATION[:2], (Stage.RECEIVE, *_ITERATION[2:])
         for done in range(count):
             self._sweep(after + before if done else before)
-            self._fourier.multiply(factor)
+            self._fourier.multiply(steps.sigma)
+            self._couple(steps.rho)
         if count:
             self._sweep(after)
 

@@ -113,10 +113,17 @@ def _force_on_u(row: Row, copy: int) -> Callable[[Index], Vector]:
 
 
 def _prox(fidelity: str, z: list[Vector], f: Vector, step: Vector, weight: Vector) -> list[Vector]:
-    """Apply the data term's proximal map to z[0], and its derivative to z[1]."""
+    """Apply the data term's proximal map to z[0], and its derivative to z[1] if it is linear."""
     if fidelity == "Exact":
         known = weight > 0
         return [known.choose(f, z[0]), *(known.choose(f.code.constant(0), Z) for Z in z[1:])]
+    if fidelity == "Absolute":
+        low, high = z[0] - step * weight, z[0].plus(step, weight)
+        return [(low > f).choose(low, (f > high).choose(high, f))]
+    if fidelity == "Poisson":
+        half, product = (z[0] - step * weight) * 0.5, step * weight * f
+        negative, root = -half > 0, product.plus(half, half).sqrt()
+        return [(weight > 0).choose(negative.choose(product / (root - half), root + half), z[0])]
     damping = f.code.constant(1) / (step * weight + 1)
     return [f.plus(z[0] - f, damping), *(Z * damping for Z in z[1:])]
 

@@ -10,8 +10,11 @@ from torch import Tensor
 from .. import _steps
 from .._backends import start
 from .._canvas import Canvas
-from .._fidelity import SquaredError
+from .._operator import Operator
+from .._pointwise import SquaredError
 from .._problem import Loss, Problem, State, Steps
+from .._scaling import Inputs, Units
+from ..fidelity import _DataTerm
 from ._ranks import Ranks
 
 _FIRST_VISIT = 2  # a cold state gets this many times the iterations of a warm one
@@ -32,12 +35,33 @@ class Inner(NamedTuple):
     objective: str = "mse"
 
 
+def _in_units(
+    term: _DataTerm, f: Tensor, centre: Tensor, scale: float, inner: Inner, batches: list[Tensor]
+) -> list[tuple[float, Tensor | None, Operator | None]]:
+    """Return the weights' unit, and each batch's weights per pixel or operator, if it has any."""
+    if term._weight is None and term._operator is None:
+        return [(scale, None, None)] * len(batches)
+    none = f.new_zeros(3, 1, 1, 1)
+    alpha1, alpha0 = (f.new_full((len(f),), alpha) for alpha in inner[:2])
+    units = Units.suiting(term, Inputs(f, alpha1, alpha0, none, none), scale)
+    force = float(units.force.mean())
+    if term._weight is not None:
+        return [
+            (force, (term._weight[b].detach() * (scale / force)).float(), None) for b in batches
+        ]
+    assert term._operator
+    units = Units(centre, units.range, torch.full_like(units.force, force))
+    operator = units.operator(term._operator, f).to(f.device, torch.float32)
+    return [(force, None, operator.take(images)) for images in batches]
+
+
 class Batches:
     """A fixed, seeded partition of the images. This process holds only its share of each batch."""
 
     def __init__(
-        self, inputs: Tensor, targets: Tensor, size: int, seed: int, inner: Inner, ranks: Ranks
+        self, term: _DataTerm, targets: Tensor, size: int, seed: int, inner: Inner, ranks: Ranks
     ) -> None:
+        inputs = term._images.detach().reshape(targets.shape)
         self.inner, self.seed, self.ranks = inner, seed, ranks
         order = torch.from_numpy(np.random.default_rng(seed).permutation(len(inputs)))
         shares = order.split(size)
@@ -53,6 +77,7 @@ class Batches:
             tuple(((x[images] - centre[images]) / self.scale).float() for x in (inputs, targets))
             for images in own
         ]
+        self.terms = _in_units(term, inputs, centre, self.scale, inner, own)
         self.warm: dict[int, tuple[State, State]] = {}
 
     def check_memory(self, n_k: int, n_l: int, size: int, steps: int) -> None:
@@ -89,11 +114,12 @@ class Batches:
 
     def _totals(self, batch: int, K: Tensor, L: Tensor) -> Tensor:
         inner, (f, target) = self.inner, self.pairs[batch]
-        alpha1, alpha0 = (f.new_full((len(f),), alpha / self.scale) for alpha in inner[:2])
-        problem = Problem.of(
-            SquaredError(f, torch.ones_like(f)), alpha1, alpha0, K, L, inner.boundary
-        )
-        canvas, weight = problem.canvas, problem.G.weight
+        force, weight, operator = self.terms[batch]
+        alpha1, alpha0 = (f.new_full((len(f),), alpha / force) for alpha in inner[:2])
+        G = SquaredError(f, torch.ones_like(f) if weight is None else weight)
+        problem = Problem.of(G, alpha1, alpha0, K, L, inner.boundary)._replace(operator=operator)
+        canvas = problem.canvas
+        weight = canvas.share(torch.ones_like(f))
         loss = Loss(weight, -weight * canvas.extend(target))
         state, adjoint = self.warm.get(batch, (problem.cold_start(), problem.zeros()))
         iteration = start(inner.backend, problem, state, loss, adjoint)
@@ -120,6 +146,10 @@ class Batches:
         fresh = self.inner.schedule == "fresh"
         if self.inner.schedule == "paper":
             steps = _steps.diagonal_steps(one)
+        elif any(part is not None for part in self.terms[0][1:]):
+            steps = _steps.fft_steps(
+                one, _steps.first_fft_tau(one) * one.K.new_tensor([1, 7, 5, 1])
+            )
         elif not fresh and max(2 * self.inner.alpha1, self.inner.alpha0) <= _STRONG * self.scale:
             # These steps follow moving filters more calmly than the FFT solver's do.
             steps = _steps.symbol_steps(one)

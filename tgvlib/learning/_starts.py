@@ -5,7 +5,7 @@ import numbers
 import numpy as np
 
 from ..constraints import project
-from ..schemes import Scheme, _numpy, handcrafted
+from ..schemes import Scheme, _check_bank_size, _numpy, handcrafted
 
 _STARTS = ("auto", "handcrafted", "uniform", "normal", "reference")
 
@@ -46,6 +46,7 @@ def starting_scheme(
     for name, value in (("n_k", n_k), ("n_l", n_l), ("size", size)):
         check_count(name, value)
     check_count("seed", seed, least=0)
+    _check_bank_size("A bank", max(n_k, n_l), size)
     if size % 2 == 0:
         raise ValueError(f"size is {size}, and an even filter has no centre. Pass an odd size.")
     if not isinstance(start, Scheme) and start not in _STARTS:

@@ -12,10 +12,12 @@ from tqdm import tqdm
 from .._arrays import Array, as_images, as_tensor, as_weights
 from .._backends import choose_backend
 from .._files import PathLike
+from .._pointwise import SquaredError
 from .._provenance import digest, hardware
+from ..fidelity import _DataTerm
 from ..metrics import mse
 from ..schemes import Scheme
-from ..solver import solve
+from ..solver import _minimiser
 from . import _ranks
 from ._adam import BlockAdam
 from ._batches import Batches, Inner
@@ -57,7 +59,8 @@ def learn(
     Parameters
     ----------
     inputs, targets : arrays or tensors of shape (S, M, N)
-        What the solver is given, and what it should return, on the same scale.
+        What the solver is given, and what it should return, on the same scale. The inputs may also
+        be a least-squares term of `tgvlib.fidelity`: `SquaredError`, `Blurred` or `LeastSquares`.
     alpha1, alpha0 : float
         The weights. Use the learned scheme with the same ones.
     n_k, n_l, size : int
@@ -99,7 +102,8 @@ def learn(
     -------
     Scheme
         Its ``info`` has the settings, ``"loss"`` (each step's MSE on its batch), ``"validation"``
-        (pairs of step and MSE), ``"seconds"``, and ``"sigma"`` (the RMS of inputs less targets).
+        (pairs of step and MSE), ``"seconds"``, and for denoising ``"sigma"`` (the RMS of inputs
+        less targets).
 
     Notes
     -----
@@ -114,13 +118,16 @@ def learn(
     >>> scheme.info["loss"][-1] < scheme.info["loss"][0]
     True
     """
-    f, wanted = _checked_pairs(inputs, targets, "")
+    term, wanted = _checked_pairs(inputs, targets, "")
+    f, plain = term._images.detach().reshape(wanted.shape), not _extras(term)
     held_out = validation and _checked_pairs(*validation, "validation ")
     alpha1, alpha0 = _checked_weight(alpha1, "alpha1"), _checked_weight(alpha0, "alpha0")
     first = starting_scheme(start, n_k, n_l, size, seed=seed, sums=sums, symmetric=symmetric)
     if schedule not in _INNER_ITERATIONS:
         known = ", ".join(_INNER_ITERATIONS)
         raise ValueError(f"Unknown schedule {schedule!r}. Choose one of {known}.")
+    if schedule == "fresh" and not plain:
+        raise ValueError('Only denoising converges within a visit. Use schedule="cosine".')
     if objective not in ("mse", "psnr"):
         raise ValueError(f"Unknown objective {objective!r}. Choose one of mse, psnr.")
     paper = schedule == "paper"
@@ -140,7 +147,7 @@ def learn(
     optimiser = BlockAdam(groups, lr=rate)
     backend = choose_backend(backend, f.device)
     inner = Inner(alpha1, alpha0, boundary, inner_iterations, schedule, backend, objective)
-    batches = Batches(f, wanted, int(batch_size), seed, inner, _ranks.join())
+    batches = Batches(term, wanted, int(batch_size), seed, inner, _ranks.join())
     batches.check_memory(n_k, n_l, size, steps)
 
     counts |= {"n_k": n_k, "n_l": n_l, "size": size, "seed": seed}
@@ -149,6 +156,8 @@ def learn(
     settings["sums"] = sums_K if sums_K == sums_L else [sums_K, sums_L]
     settings |= {"symmetric": bool(symmetric), "schedule": schedule, "learning_rate": float(rate)}
     settings |= {"inputs": digest(f), "targets": digest(wanted)}
+    if not plain:
+        settings["data term"] = [type(term).__name__, *map(digest, _extras(term))]
     settings["start"] = (
         start if isinstance(start, str) else digest(torch.cat([K.ravel(), L.ravel()]))
     )
@@ -180,7 +189,9 @@ def learn(
                 saved = time.monotonic()
         if callback:
             callback(step + 1, Scheme(K.numpy(), L.numpy()))
-    facts = {"sigma": float((f - wanted).square().mean().sqrt()), "hardware": hardware()}
+    facts: dict[str, Any] = {"hardware": hardware()}
+    if plain:
+        facts["sigma"] = float((f - wanted).square().mean().sqrt())
     return Scheme(K.numpy(), L.numpy(), settings | history | facts)
 
 
@@ -189,15 +200,27 @@ def _cosine(step: int, steps: int) -> float:
     return min(1, (step + 1) / min(10, steps)) * (1 + math.cos(math.pi * step / steps)) / 2
 
 
-def _checked_pairs(inputs: Array, targets: Array, role: str) -> tuple[Tensor, Tensor]:
-    f, wanted = as_images(inputs, f"{role}inputs"), as_images(targets, f"{role}targets")
+def _checked_pairs(inputs: Array, targets: Array, role: str) -> tuple[_DataTerm, Tensor]:
+    term = inputs if isinstance(inputs, _DataTerm) else _DataTerm(inputs, f"{role}inputs")
+    if term._kind is not SquaredError:
+        raise TypeError(
+            f"learn cannot differentiate through {type(term).__name__}. Pass images, SquaredError "
+            "(with zero weights for holes), Blurred or LeastSquares."
+        )
+    f, wanted = term._images, as_images(targets, f"{role}targets")
     if f.shape != wanted.shape:
         raise ValueError(
             f"{role}inputs have shape {tuple(f.shape)} and {role}targets {tuple(wanted.shape)}. "
             "Pass one target of the same size for each input."
         )
-    shape = -1, *f.shape[-2:]
-    return f.detach().reshape(shape), wanted.detach().to(f.device).reshape(shape)
+    return term, wanted.detach().to(f.device).reshape(-1, *f.shape[-2:])
+
+
+def _extras(term: _DataTerm) -> list[Tensor]:
+    """Return what tells a data term from denoising, as real tensors."""
+    operator = term._operator
+    parts = [term._weight, operator and operator.y.real, operator and operator.psf]
+    return [part for part in parts if part is not None]
 
 
 def _checked_weight(alpha: float, name: str) -> float:
@@ -207,10 +230,11 @@ def _checked_weight(alpha: float, name: str) -> float:
     return weight
 
 
-def _validate(f: Tensor, targets: Tensor, scheme: Scheme, inner: Inner) -> float:
+def _validate(term: _DataTerm, targets: Tensor, scheme: Scheme, inner: Inner) -> float:
     options: dict[str, Any] = {"boundary": inner.boundary, "backend": inner.backend}
-    u = solve(f, inner.alpha1, inner.alpha0, scheme=scheme, progress=False, **options).u
-    return float(mse(u, targets).mean())
+    with torch.no_grad():
+        u = _minimiser(term, inner.alpha1, inner.alpha0, scheme, progress=False, **options)
+    return float(mse(u.reshape(targets.shape), targets).mean())
 
 
 def _check_health(

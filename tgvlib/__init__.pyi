@@ -1,0 +1,34 @@
+from . import consistency, constraints, datasets, fidelity, filters, grid, images, learning, metrics
+from . import schemes as schemes
+from ._stopping import ConvergenceWarning
+from .functional import tgv, tgv_bounds
+from .learning import learn
+from .restore import deblur, denoise, inpaint
+from .schemes import Scheme, get_scheme
+from .solver import Result, solve
+from .total_variation import denoise_tv, tv
+
+__all__ = [
+    "ConvergenceWarning",
+    "Result",
+    "Scheme",
+    "consistency",
+    "constraints",
+    "datasets",
+    "deblur",
+    "denoise",
+    "denoise_tv",
+    "fidelity",
+    "filters",
+    "get_scheme",
+    "grid",
+    "images",
+    "inpaint",
+    "learn",
+    "learning",
+    "metrics",
+    "solve",
+    "tgv",
+    "tgv_bounds",
+    "tv",
+]

@@ -1,0 +1,27 @@
+"""The command line. Nothing heavy is imported until a command runs, so that help comes at once."""
+
+import importlib
+import sys
+from collections.abc import Sequence
+
+from ._parser import parser
+from ._reporting import EXPECTED, one_line
+
+__all__: list[str] = []
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run a command. An error is one line, with a non-zero exit."""
+    options = parser().parse_args(arguments)
+    for stream in (sys.stdout, sys.stderr):  # a console need not know every letter of a name
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        status = importlib.import_module(options.module, __name__).run(options)
+    except EXPECTED as error:
+        sys.exit(one_line(error))
+    except KeyboardInterrupt:
+        print("tgvlib: interrupted. No file was left half-written.", file=sys.stderr)
+        status = 130
+    if status:
+        sys.exit(status)

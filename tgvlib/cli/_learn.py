@@ -1,0 +1,147 @@
+"""The command learn."""
+
+import importlib.util
+import shlex
+import sys
+from argparse import Namespace
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from .. import images
+from .._files import atomic_write
+from .._weights import for_noise
+from ..datasets import add_noise, random_crops
+from ..experiments._scores import best_weight, restore
+from ..learning import learn
+from ..metrics import psnr
+from ..schemes import Scheme, get_scheme
+from ._devices import checked_device
+from ._paths import check_writable, images_in
+from ._reporting import EXPECTED, FAILED, one_line
+
+_CROP, _SMALLEST, _BATCH, _HELD_OUT_CROPS = 56, 32, 4, 16
+_RIVALS = "standard", "natural"
+
+
+def run(options: Namespace) -> int:
+    """Train on most of the images, and report the gain on the rest."""
+    device, target = checked_device(options.device), options.target
+    if target.suffix.lower() != ".npz":
+        raise ValueError(f"{target} is to be a scheme. End its name in .npz.")
+    check_writable(target, options.force)
+    if options.figure:
+        _check_figure(options.figure, options.force)
+    stacks, status = _load(options.source, options.noisy)
+    train, held_out = _split(stacks)
+    side = min(_CROP, *(min(stack.shape[1:]) for stack in train + held_out))
+
+    def pairs(chosen: list[np.ndarray], count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+        cut = random_crops(chosen, count, side, seed=seed, turn=not options.noisy)
+        noisy = cut[:, 1] if options.noisy else add_noise(cut[:, 0], options.sigma, seed)
+        return noisy.astype(np.float32), cut[:, 0]
+
+    noisy, clean = pairs(train, _BATCH * options.steps, options.seed)
+    sigma = torch.tensor(np.sqrt(np.mean(np.square(noisy - clean))))
+    if not sigma > 0:
+        raise ValueError("The noisy images equal the clean ones. Name two different folders.")
+    usual = (for_noise(get_scheme("standard"), f, sigma)[0] for f in torch.tensor(noisy[:200]))
+    alpha1 = float(f"{np.mean([float(alpha) for alpha in usual]):.3g}")
+
+    checkpoint = target.with_suffix(".checkpoint.npz")
+    if checkpoint.exists():
+        print(f"tgvlib: resuming from {checkpoint}.", file=sys.stderr)
+    scheme = learn(
+        *(torch.from_numpy(x).to(device) for x in (noisy, clean)),
+        alpha1=alpha1,
+        alpha0=2 * alpha1,
+        n_k=options.filters[0],
+        n_l=options.filters[1],
+        size=options.size,
+        steps=options.steps,
+        seed=options.seed,
+        sums=("one", "free"),
+        objective="psnr",
+        schedule="fresh",
+        learning_rate=0.1 / options.size,
+        checkpoint=checkpoint,
+        checkpoint_seconds=2,
+    )
+    command = shlex.join(["tgvlib", *sys.argv[1:]])
+    Scheme(scheme.K, scheme.L, {**scheme.info, "command": command}).save(target)
+    checkpoint.unlink()
+    if options.figure:
+        _draw(scheme, options.figure)
+    gains = _gains(*pairs(held_out, _HELD_OUT_CROPS, options.seed + 1), scheme, alpha1)
+    print(f"{target}: sigma {sigma:.3g}, alpha1 {alpha1:g}, alpha0 {2 * alpha1:g}; {gains}")
+    return status
+
+
+def _planes(path: Path) -> list[np.ndarray]:
+    planes = [np.atleast_3d(page.values).mean(2, dtype=np.float32) for page in images.read(path)]
+    if not all(np.isfinite(plane).all() for plane in planes):
+        raise ValueError("It has NaN or infinite values. Fill them, with tgvlib inpaint.")
+    if min(min(plane.shape) for plane in planes) < _SMALLEST:
+        raise ValueError(f"It is too small to learn from. Use sides of {_SMALLEST} pixels or more.")
+    return planes
+
+
+def _load(folder: Path, noisy: Path | None) -> tuple[list[np.ndarray], int]:
+    """Return each page, stacked on its noisy twin if it has one, and an exit status."""
+    twins = {path.stem: path for path in images_in(noisy)} if noisy else {}
+    stacks, status = [], 0
+    for path in images_in(folder):
+        try:
+            if noisy and path.stem not in twins:
+                raise ValueError(f"{noisy} has no twin of it. Give both files the same name.")
+            versions = [_planes(path), *([_planes(twins[path.stem])] if noisy else [])]
+            if [x.shape for x in versions[0]] != [x.shape for x in versions[-1]]:
+                raise ValueError(f"{twins[path.stem]} has another size. Crop both alike.")
+            stacks += [np.stack(page) for page in zip(*versions, strict=True)]
+        except EXPECTED as error:
+            print(one_line(error, path), file=sys.stderr)
+            status = FAILED
+    if not stacks:
+        raise ValueError(f"No image in {folder} can be used. Mend the faults above.")
+    return stacks, status
+
+
+def _split(stacks: list[np.ndarray]) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """Hold out every fifth image or, of fewer than five, the right third of each."""
+    if len(stacks) >= 5:
+        return [stack for n, stack in enumerate(stacks) if n % 5 != 4], stacks[4::5]
+    parts = [np.split(stack, [stack.shape[2] * 2 // 3], 2) for stack in stacks]
+    return [left for left, _ in parts], [right for _, right in parts]
+
+
+def _gains(noisy: np.ndarray, clean: np.ndarray, learned: Scheme, alpha1: float) -> str:
+    def score(scheme: Scheme | str, weight: float) -> float:
+        return float(psnr(restore(noisy, scheme, weight), clean).mean())
+
+    def at_best(rival: str) -> float:
+        return score(rival, best_weight(lambda weight: score(rival, weight), alpha1))
+
+    own = score(learned, alpha1)
+    leads = " and ".join(f"{own - at_best(rival):+.2f} dB over {rival}" for rival in _RIVALS)
+    return f"{own:.2f} dB on held-out crops, a gain of {leads}, each at its best weight"
+
+
+def _check_figure(path: Path, force: bool) -> None:
+    if path.suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise ValueError(f"{path} names no format for a figure. End it in .png, .svg or .pdf.")
+    if not importlib.util.find_spec("matplotlib"):
+        raise ValueError("--figure needs Matplotlib. Install it: pip install matplotlib")
+    check_writable(path, force)
+
+
+def _draw(scheme: Scheme, path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    from ..plots.tiles import filter_tiles
+
+    figure = Figure((7.2, 4.5), dpi=150, layout="constrained")
+    for axes, name in zip(figure.subplots(2, height_ratios=[3, 2]), "KL", strict=True):
+        figure.colorbar(filter_tiles(axes, getattr(scheme, name), name), label="tap")
+    with atomic_write(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower())

@@ -1,0 +1,138 @@
+"""The commands, their options and their help."""
+
+import argparse
+import math
+from pathlib import Path
+from typing import Any, NoReturn
+
+EXPERIMENTS = {
+    "convergence": "Theorem 1, measured",
+    "table1": "the paper's Table 1: synthetic images",
+    "table2": "the paper's Table 2: photographs",
+    "beyond": "our own ideas, and the schemes natural and natural-best",
+    "weights": "the rule for the default weights",
+    "transfer": "every training set against every test set",
+    "deblurring": "filters learned for a blur",
+}
+_EXAMPLES = {
+    "denoise": [
+        "tgvlib denoise noisy.png clean.png",
+        "tgvlib denoise noisy.png best.tif --sigma 0.1 --scheme natural-best",
+        "tgvlib denoise scans restored --alpha1 0.05 --alpha0 0.1",
+    ],
+    "deblur": [
+        "tgvlib deblur blurred.png sharp.png --gaussian 1.5",
+        "tgvlib deblur blurred.png sharp.tif --psf psf.npy --sigma 0.01",
+    ],
+    "inpaint": ["tgvlib inpaint scratched.png mended.png --mask scratches.png"],
+    "learn": [
+        "tgvlib learn clean mine.npz --sigma 0.1 --figure filters.png",
+        "tgvlib learn clean paired.npz --noisy scans",
+    ],
+    "schemes": ["tgvlib schemes"],
+    "reproduce": ["tgvlib reproduce table2 --evaluate-only"],
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"tgvlib: {message}. See `{self.prog} --help`.\n")
+
+
+def positive(text: str) -> float:
+    if not 0 < float(text) < math.inf:
+        raise argparse.ArgumentTypeError(f"{text} is not a positive number")
+    return float(text)
+
+
+def count(text: str) -> int:
+    positive(text)
+    return int(text)
+
+
+def _epilog(lines: list[str]) -> dict[str, Any]:
+    text = "\n  ".join(["examples:", *lines])
+    return {"epilog": text, "formatter_class": argparse.RawDescriptionHelpFormatter}
+
+
+def parser() -> argparse.ArgumentParser:
+    """Return the parser. What it parses names the `module` whose `run` does the work."""
+    firsts = [lines[0] for lines in _EXAMPLES.values()]
+    summary = "Restore images with total generalised variation (TGV)."
+    root = _Parser("tgvlib", description=summary, **_epilog(firsts))
+    commands = root.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, module: str, does: str, more: str = "") -> argparse.ArgumentParser:
+        description = f"{does[0].upper()}{does[1:]}.{more}"
+        own = commands.add_parser(
+            name, help=does, description=description, **_epilog(_EXAMPLES[name])
+        )
+        own.set_defaults(module=module)
+        return own
+
+    _restoring(
+        command("denoise", "._restore", "remove noise from a file, or a folder of them"), True
+    )
+
+    deblur = command("deblur", "._restore", "undo a known blur")
+    blur = deblur.add_mutually_exclusive_group(required=True)
+    blur.add_argument("--psf", type=Path, help="an image of the blur; it is scaled to sum to 1")
+    blur.add_argument("--gaussian", type=positive, metavar="PIXELS", help="a Gaussian blur's σ")
+    _restoring(deblur, True)
+
+    inpaint = command("inpaint", "._restore", "fill in missing pixels")
+    inpaint.add_argument("--mask", type=Path, help="white where pixels are missing (default: NaNs)")
+    _restoring(inpaint, False)
+
+    resumes = "\nIf it is stopped, the same command goes on where it was."
+    _learning(command("learn", "._learn", "learn filters that denoise your images", resumes))
+    command("schemes", "._schemes", "list the shipped schemes, with gain and cost")
+
+    listed = "".join(f"\n  {name:<13}{what}" for name, what in EXPERIMENTS.items())
+    reproduce = command("reproduce", "._reproduce", "rerun an experiment", f"{resumes}\n{listed}")
+    add = reproduce.add_argument
+    add("experiment", choices=EXPERIMENTS, metavar="EXPERIMENT", help="one of the above")
+    add("--quick", action="store_true", help="a tiny size, to try the code")
+    add("--evaluate-only", action="store_true", help="table2 from the shipped filters")
+    add("--output", type=Path, help="a folder for the results (default: tgvlib-results[-…])")
+    return root
+
+
+def _restoring(parser: argparse.ArgumentParser, noisy: bool) -> None:
+    add = parser.add_argument
+    add("source", type=Path, metavar="IN", help="an image file, or a folder of them")
+    add(
+        "target", type=Path, metavar="OUT", help="a file, whose ending sets its format, or a folder"
+    )
+    either = parser.add_mutually_exclusive_group()
+    either.add_argument("--alpha1", type=positive, help="the first-order weight, where white is 1")
+    if noisy:
+        noise = "the noise's standard deviation, where white is 1 (default: estimated)"
+        either.add_argument("--sigma", type=positive, help=noise)
+    add("--alpha0", type=positive, help="the second-order weight (default: twice alpha1)")
+    default = "natural, or with weights handcrafted-4-4" if noisy else "handcrafted-4-4"
+    add("--scheme", help=f"a name from `tgvlib schemes`, or a file (default: {default})")
+    add("--tol", type=positive, default=1e-3, help="the RMS error, of the range (default: 0.001)")
+    add("--max-iter", type=count, default=200_000, help="when to give up (default: 200000)")
+    _common(parser)
+
+
+def _learning(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("source", type=Path, metavar="FOLDER", help="clean images, of any sizes")
+    add("target", type=Path, metavar="OUT.npz", help="the scheme to write")
+    noise = parser.add_mutually_exclusive_group(required=True)
+    noise.add_argument("--sigma", type=positive, help="add this much noise, where white is 1")
+    noise.add_argument("--noisy", type=Path, metavar="FOLDER", help="their noisy twins, by name")
+    sizes = "how many filters K and L have (default: 2 8)"
+    add("--filters", type=count, nargs=2, default=(2, 8), metavar=("N_K", "N_L"), help=sizes)
+    add("--size", type=count, default=5, help="the filters' odd size (default: 5)")
+    add("--steps", type=count, default=800, help="how long to train (default: 800)")
+    add("--seed", type=int, default=0, help="fixes the crops, the noise and the start")
+    add("--figure", type=Path, metavar="FILE", help="draw the filters, as PNG, SVG or PDF")
+    _common(parser)
+
+
+def _common(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--device", default="cpu", help="such as cuda or mps (default: cpu)")
+    parser.add_argument("--force", action="store_true", help="replace files that exist")

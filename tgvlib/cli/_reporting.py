@@ -1,0 +1,14 @@
+"""What goes wrong, in one line."""
+
+EXPECTED = OSError, ValueError, TypeError, MemoryError, FloatingPointError, RuntimeError
+FAILED, UNCONVERGED = 1, 3  # exit statuses; a wrong argument gives 2
+
+
+def one_line(error: BaseException, about: object = "") -> str:
+    """Return an error's message, and name the file that it is about if it does not."""
+    text = " ".join(str(error).split())
+    if isinstance(error, OSError) and error.strerror:
+        text = f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror}."
+    elif "allocate" in text or (isinstance(error, MemoryError) and not text):
+        text = "Out of memory. Close other programs, or crop the image."
+    return f"tgvlib: {text}" if str(about) in text else f"tgvlib: {about}: {text}"

@@ -1,0 +1,119 @@
+"""One page of an image file, in the same form whatever the file's."""
+
+import io
+import math
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+from PIL import Image, ImageCms
+
+from .. import _limits
+
+
+class Refusal(Exception):  # noqa: N818
+    """Why a sound file cannot be used, as the rest of a sentence that starts with its name."""
+
+
+@dataclass(frozen=True, eq=False)
+class Picture:
+    """An upright image in which black is zero. Pass changed `values` to `dataclasses.replace`.
+
+    Attributes
+    ----------
+    values : array (M, N) or (M, N, C)
+        Floats. Integers of 8 or 16 bits are shares of their type's largest value, and all others
+        keep their scale. Three channels are red, green and blue.
+    dtype : NumPy type
+        How the file stored them.
+    alpha : array (M, N), optional
+        The opacity, as stored.
+    profile : bytes, optional
+        The ICC colour profile.
+    dpi : (float, float), optional
+        Pixels per inch, across and down.
+    notes : tuple of str
+        What had to be converted in reading.
+    """
+
+    values: np.ndarray
+    dtype: np.dtype
+    alpha: np.ndarray | None = None
+    profile: bytes | None = None
+    dpi: tuple[float, float] | None = None
+    notes: tuple[str, ...] = ()
+
+
+def full_scale(dtype: np.dtype) -> int:
+    """Return the stored number that counts as 1."""
+    return int(np.iinfo(dtype).max) if dtype.kind in "iu" and dtype.itemsize <= 2 else 1
+
+
+def from_samples(samples: np.ndarray, has_alpha: bool = False) -> Picture:
+    """Return the picture of stored numbers (M, N) or (M, N, C), whose last channel may be alpha."""
+    notes: tuple[str, ...] = ()
+    if samples.dtype == bool:
+        samples, notes = np.where(samples, np.uint8(255), np.uint8(0)), ("1 bit became 8",)
+    if samples.dtype.kind not in "iuf":
+        raise Refusal(f"holds {samples.dtype}, not real numbers. Save it as integers or floats.")
+    dtype = samples.dtype.newbyteorder("=")
+    alpha = samples[..., -1].astype(dtype) if has_alpha else None
+    samples = samples[..., :-1] if has_alpha else samples
+    if samples.shape[2:] == (1,):
+        samples = samples[..., 0]
+    values = samples.astype(np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else np.float64)
+    values /= full_scale(dtype)
+    return Picture(values, dtype, alpha, notes=notes)
+
+
+def noted(picture: Picture, note: str) -> Picture:
+    return replace(picture, notes=(*picture.notes, note))
+
+
+def check_size(height: int, width: int, samples: int) -> None:
+    """Refuse what a header claims, before any of it is allocated."""
+    if height * width > _limits.PIXELS or samples > _limits.SAMPLES:
+        raise Refusal(
+            f"claims {width}×{height} pixels and {samples:,} values in all, beyond the limits of "
+            f"{_limits.PIXELS:,} pixels and {_limits.SAMPLES:,} values. If that is true, split it."
+        )
+    if min(height, width, samples) < 1:
+        raise Refusal("is empty. Pass an image with at least one pixel.")
+
+
+def described(picture: Picture, orientation: object, dpi: object) -> Picture:
+    """Apply an orientation tag of EXIF or TIFF, and keep the resolution if it makes sense."""
+    sides = tuple(map(float, dpi)) if isinstance(dpi, tuple) and len(dpi) == 2 else (0.0, 0.0)
+    turned = orientation in (5, 6, 7, 8)
+
+    def upright(x: np.ndarray) -> np.ndarray:
+        x = x.swapaxes(0, 1) if turned else x
+        x = x[::-1] if orientation in (3, 4, 7, 8) else x
+        return np.ascontiguousarray(x[:, ::-1] if orientation in (2, 3, 6, 7) else x)
+
+    known = all(0 < side < math.inf for side in sides)
+    return replace(
+        picture,
+        values=upright(picture.values),
+        alpha=None if picture.alpha is None else upright(picture.alpha),
+        dpi=(sides[turned], sides[not turned]) if known else None,
+    )
+
+
+def without_ink(picture: Picture) -> Picture:
+    """Convert CMYK to RGB: by its profile if it has 8 bits and one that works, or else plainly."""
+    ink, profile = picture.values, None
+    values = (1 - ink[..., :3]) * (1 - ink[..., 3:])
+    if picture.profile and picture.dtype == np.uint8:
+        with suppress(ImageCms.PyCMSError, OSError):
+            stored = np.rint(255 * ink).astype(np.uint8).tobytes()
+            image, srgb = (
+                Image.frombytes("CMYK", ink.shape[1::-1], stored),
+                ImageCms.createProfile("sRGB"),
+            )
+            rgb = ImageCms.profileToProfile(
+                image, io.BytesIO(picture.profile), srgb, outputMode="RGB"
+            )
+            values, profile = np.asarray(rgb) / 255, ImageCms.ImageCmsProfile(srgb).tobytes()
+    note = "CMYK became sRGB" if profile else "CMYK became RGB, without a colour profile"
+    return noted(replace(picture, values=values, profile=profile), note)
