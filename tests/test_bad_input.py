@@ -63,7 +63,6 @@ def test_bad_images(function, f, cause):
         (np.inf, "alpha1 is NaN or infinite"),
         (1j, "alpha1 is complex"),
         ("0.1", "alpha1 must hold real numbers"),
-        (None, "alpha1 is None|needs a weight"),
         ([0.1, 0.2], "alpha1 has shape"),
         (np.ones(F.shape), "alpha1 has shape"),
     ],

@@ -25,7 +25,7 @@ F = cases.image("noisy", SHAPE)
 
 @functools.cache
 def exact(kind, boundary):
-    case = terms.case(kind, SHAPE)
+    case = terms.case(kind, SHAPE, seed=1)  # for which every minimiser is unique
     return case, *oracle.minimise_term(
         case.cost, SHAPE, case.alpha, 2 * case.alpha, SCHEME, boundary
     )

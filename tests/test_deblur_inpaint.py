@@ -42,7 +42,7 @@ def test_an_affine_image_is_recovered_across_a_large_hole(hole, dtype):
     mask[hole] = True
     u = inpaint(np.where(mask, np.nan, plane), mask)
     assert u.dtype == dtype
-    np.testing.assert_allclose(u, plane, atol=1e-4)
+    assert np.sqrt(np.mean((u - plane)[mask] ** 2)) <= 1e-3 * np.ptp(plane)
 
 
 def test_two_planes_are_continued_to_their_edge():

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import terms
 import torch
 import training
 from training import pairs, train
@@ -51,6 +52,46 @@ def test_the_trainer_follows_the_gradient_of_the_mean_squared_error(monkeypatch,
     assert loss == pytest.approx(error.item(), rel=1e-3)
     for gradient, expected in zip(found, torch.autograd.grad(error, (K, L)), strict=True):
         assert (gradient - expected).norm() < 0.02 * expected.norm()
+
+
+@pytest.mark.parametrize("kind", ["blur", "weights"])
+def test_the_gradient_under_a_data_term_is_that_of_finite_differences(kind):
+    noisy, clean = (torch.tensor(7 * x[:, :9, :11]) for x in pairs(range(2)))
+    if kind == "blur":
+        term = tgvlib.fidelity.Blurred(noisy, terms.PSF)
+    else:
+        term = tgvlib.fidelity.SquaredError(noisy, 3.0 * (np.arange(99).reshape(9, 11) % 4))
+    first = starting_scheme("uniform", 2, 3, 3, sums="one")
+    inner = _batches.Inner(0.2, 0.15, "free", 1500, "cosine", "numba")
+    batches = _batches.Batches(term, clean, 2, 0, inner, _ranks.join())
+    _, _, dK, dL = (np.array(x) for x in batches.visit(0, *map(torch.tensor, (first.K, first.L))))
+
+    def error(step):
+        scheme = tgvlib.Scheme(first.K + step * dK, first.L + step * dL)
+        return (tgvlib.solve(term, 0.2, 0.15, scheme=scheme, tol=1e-6).u - clean).square().mean()
+
+    slope = np.sum(dK**2) + np.sum(dL**2)
+    step = 2e-3 / np.sqrt(slope)
+    assert float(error(step) - error(-step)) / (2 * step) == pytest.approx(slope, rel=0.03)
+
+
+def test_only_least_squares_terms_are_learned_through():
+    noisy, clean = pairs()
+    with pytest.raises(TypeError, match="cannot differentiate through L1"):
+        train((tgvlib.fidelity.L1(noisy), clean))
+
+
+def test_fresh_visits_with_free_sums_raise_the_psnr():
+    options = {"schedule": "fresh", "objective": "psnr", "sums": ("one", "free"), "steps": 60}
+    scheme, (noisy, clean) = train(pairs(range(24)), **options), pairs(range(30, 40))
+    before, after = (
+        tgvlib.metrics.psnr(tgvlib.solve(noisy, 0.07, 0.14, scheme=s).u, clean).mean()
+        for s in (starting_scheme("uniform", 2, 3, 3, sums=("one", "free")), scheme)
+    )
+    assert after > before + 0.5
+    np.testing.assert_allclose(scheme.sums[0], 1)
+    assert np.ptp(scheme.sums[1]) > 0.01
+    assert scheme.info["sigma"] == pytest.approx(0.1, rel=0.05)
 
 
 def test_the_seed_fixes_the_result():

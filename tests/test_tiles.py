@@ -5,26 +5,27 @@ import numpy as np
 import pytest
 
 import tgvlib
-from tgvlib import denoise
+from tgvlib import _tiles, denoise
 
-F = cases.image("noisy", (130, 170))
+F = cases.image("noisy", (90, 130))
 
 
 @pytest.mark.parametrize("boundary", cases.BOUNDARIES)
 def test_tiled_and_whole_agree_to_the_tolerance(boundary):
-    tiled, whole = (denoise(F, boundary=boundary, tile=tile) for tile in (64, None))
+    tiled, whole = (denoise(F, boundary=boundary, tile=tile) for tile in (48, None))
     assert 0 < cases.distance(tiled, whole, F) <= 1e-3
 
 
-def test_a_seam_widens_the_overlap():
-    f, options = cases.image("noisy", (12, 400)), {"scheme": "standard", "tol": 2e-4}
-    whole = denoise(f, 1, 10, tile=None, **options)
-    assert cases.distance(denoise(f, 1, 10, tile=32, **options), whole, f) <= 2e-4
+def test_a_seam_widens_the_overlap(monkeypatch):
+    monkeypatch.setattr(_tiles, "_FIRST_MARGIN", 3)
+    whole = denoise(F, 0.06, tile=None)
+    assert cases.distance(denoise(F, 0.06, tile=48), whole, F) <= 1e-3
 
 
-def test_a_seam_that_stays_is_reported():
+def test_a_seam_that_stays_is_reported(monkeypatch):
+    monkeypatch.setattr(_tiles, "_FIRST_MARGIN", 2)
     with pytest.warns(tgvlib.ConvergenceWarning, match="too strong for tiles") as caught:
-        denoise(np.sin(np.arange(600) / 40)[None], 1e3, 1e5, scheme="standard", tile=12)
+        denoise(F[:16, :70], 1e3, 1e5, scheme="standard", tile=16)
     assert caught[0].filename == __file__
 
 

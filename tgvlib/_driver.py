@@ -32,14 +32,18 @@ class Settings(NamedTuple):
     progress: bool
 
 
+def _is_easy(problem: Problem, tol: float, most: float = 0.2) -> Tensor:
+    """Return which images have weak weights, a loose tolerance, and firm data at every pixel."""
+    alpha1, alpha0 = _steps.effective_weights(problem)
+    curved = isinstance(problem.G, SquaredError | Poisson) and problem.operator is None
+    weak = (alpha1 <= most) & (alpha0 <= 2 * most) & (problem.least_weight() >= 0.1)
+    return weak & (curved and tol >= 5e-4)
+
+
 def _plain_pays(problem: Problem, run: Run, tol: float) -> Tensor:
     """Return for which images the cheap iteration beats the FFT solver's fewer, dearer ones."""
-    alpha1, alpha0 = _steps.effective_weights(problem)
-    cheap = problem.K.numel() + problem.L.numel() <= 200
-    # It relies on a data term that curves firmly at every pixel.
-    curved = isinstance(problem.G, SquaredError | Poisson) and problem.operator is None
-    easy = (alpha1 <= 0.08) & (alpha0 <= 0.16) & (problem.least_weight() >= 0.1)
-    return easy & run.tau[:, 0].isnan() & (cheap and curved and tol >= 5e-4)
+    cheap = problem.K.count_nonzero() + problem.L.count_nonzero() <= 60
+    return _is_easy(problem, tol, 0.08) & run.tau[:, 0].isnan() & cheap
 
 
 def coarse_start_pays(problem: Problem, settings: Settings) -> bool:
@@ -144,7 +148,8 @@ def _iterate(
             bar.set_postfix_str(f"iteration {count + first}, error {run.error.max():.0e}", False)
             bar.update(0)
         count += stride
-        error = estimate(gauge, history, count, gauge.read(iteration), run.age, fft)
+        easy = _is_easy(problem, settings.tol) & (run.age == 0) & isinstance(gauge, Distance)
+        error = estimate(gauge, history, count, gauge.read(iteration), run.age, fft, easy)
         if error.isnan().any():
             raise FloatingPointError(
                 "The iteration overflowed. Scale the filters and weights towards 1."
@@ -159,7 +164,9 @@ def _iterate(
             primal, dual = _steps.movement(problem, run.adjoint if loss else run.state, before)
             if isinstance(gauge, Distance):
                 drift = _steps.drift(problem, run.tau, primal, max(stride, 1))
-                run = run._replace(error=error.maximum(drift.to(error)))
+                run = run._replace(
+                    error=error.maximum(torch.where(easy, drift / 5, drift).to(error))
+                )
             if settings.method == "multiscale":
                 # A refined u rings at first. Adapting its step to that would pump the ringing up.
                 primal[:, 0] = run.tau[:, 0] * dual[:, 0]

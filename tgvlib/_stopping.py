@@ -106,12 +106,18 @@ class Look(NamedTuple):
 
 
 def estimate(
-    gauge: Gauge, history: list[Look], count: int, now: Reading, age: Tensor, fft: bool
+    gauge: Gauge,
+    history: list[Look],
+    count: int,
+    now: Reading,
+    age: Tensor,
+    fft: bool,
+    easy: Tensor,
 ) -> Tensor:
     """Return the error of a new reading. Add it to the history, and forget what is too old.
 
     After a warm start that has `age` iterations behind it, the change over the short history is
-    extrapolated to half of the whole run.
+    extrapolated to half of the whole run. The FFT solver needs less margin on `easy` images.
     """
     while len(history) > 1 and history[1].iteration <= (0.5 if fft else 0.55) * count:
         del history[0]
@@ -122,7 +128,9 @@ def estimate(
     # A run can pause on a plateau. The plain iteration does so while it is young, and otherwise
     # betrays it by moving almost as far as in the half run before.
     persistence = (change / history[0].change).nan_to_num(0.0).clamp(max=1)
-    return error * (2 if fft else 0.7 + 160 / (age + count) + 3 * persistence**2)
+    if fft:
+        return error * torch.where(easy, (0.6 + 3 * persistence**2).clamp(max=2), 2)
+    return error * (0.7 + 160 / (age + count) + 3 * persistence**2)
 
 
 class ConvergenceWarning(UserWarning):

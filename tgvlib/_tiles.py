@@ -52,14 +52,18 @@ def _rims(core: Box, outer: Box) -> list[Box]:
 
 
 def in_tiles(
-    restore: Callable[[Tensor], Tensor],
+    restore: Callable[[Tensor, float], Tensor],
     f: Tensor,
     tile: int,
     allowed: float,
     periodic: bool,
     progress: bool,
 ) -> Tensor:
-    """Apply `restore` to tiles of f (M, N), until no seam has an RMS step above `allowed`."""
+    """Apply `restore` to tiles of f (M, N), until no seam has an RMS step above `allowed`.
+
+    Its second argument is the share of the tolerance that it may use. A second attempt gets less,
+    as the step may have been the solver's.
+    """
     cores = [
         (*rows, *columns) for rows in _cuts(len(f), tile) for columns in _cuts(f.shape[1], tile)
     ]
@@ -68,7 +72,7 @@ def in_tiles(
     while True:
         for core in tqdm(cores, "tgvlib: tiles", delay=3, leave=False, disable=not progress):
             window = _widened(core, margin, f.shape, periodic)
-            solved = restore(_cut_out(f, window))
+            solved = restore(_cut_out(f, window), 0.5 if margin == _FIRST_MARGIN else 0.2)
             boxes = [core, *_rims(core, _widened(core, _RIM, f.shape, periodic))]
             top, _, left, _ = window
             parts = [solved[a - top : b - top, c - left : d - left] for a, b, c, d in boxes]

@@ -1,9 +1,7 @@
 """Weights for those who give none: from the noise, and from how far the image stands out of it."""
 
 import math
-import warnings
 
-import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -12,23 +10,6 @@ from .schemes import Scheme, get_scheme
 
 _BLOCK = 2  # pixels along each side of the blocks whose means are compared
 _BLUR_EXPONENT = 0.8
-
-
-def estimate_noise(plane: Tensor) -> float:
-    """Return scikit-image's estimate of the noise's standard deviation, for an image (M, N)."""
-    from skimage.restoration import estimate_sigma  # slow to import, and often not needed
-
-    values = plane.detach().cpu().numpy().astype(np.float64).squeeze()
-    values -= values.min()
-    if not (span := values.max()):
-        return 0.0
-    # It skips wavelet coefficients that are exactly zero, and so would judge a drawing by its edges
-    # alone. A trace of noise keeps them in.
-    values /= span
-    values += 1e-12 * np.random.default_rng(0).random(values.shape, np.float32)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "image is size")  # it takes a narrow image for colour
-        return float(estimate_sigma(values) * span)
 
 
 def detail(plane: Tensor, sigma: Tensor | float) -> Tensor:

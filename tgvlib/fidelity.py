@@ -152,6 +152,7 @@ class LeastSquares(_DataTerm):
     --------
     Three Fourier coefficients and TGV are enough to find a ramp.
 
+    >>> import torch
     >>> from tgvlib import solve
     >>> def forward(u):
     ...     return torch.fft.fft(u)[0, :3]

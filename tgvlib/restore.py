@@ -19,6 +19,7 @@ from ._arrays import (
     like,
 )
 from ._files import PathLike
+from ._noise import estimate_noise
 from ._scaling import check_limits
 from ._tiles import in_tiles
 from .fidelity import Blurred, KnownPixels, _checked_psf
@@ -202,14 +203,14 @@ def _denoise(
         if tile is None or f.numel() <= 4 * tile**2:
             return _minimiser(f, *weights_and_scheme, span=span, **options)
         span = span or _range(f) or 1.0
-        # Half of the tolerance is for the solver, and half for the seams.
-        own = options | {"tol": tol / 2, "progress": False, "span": span}
-        own["boundary"] = "free" if periodic else options["boundary"]
-        allowed = span * (tol or 1e-3)
-        return in_tiles(
-            lambda part: _minimiser(part, *weights_and_scheme, **own),
-            *(f, tile, allowed, periodic, options["progress"]),
-        )
+        edges = "free" if periodic else options["boundary"]
+
+        def restore(part: Tensor, share: float) -> Tensor:
+            own = {"tol": share * tol, "boundary": edges, "progress": False}
+            return _minimiser(part, *weights_and_scheme, span=span, **options | own)
+
+        # Half of a step is on each side of its seam, and fades from there.
+        return in_tiles(restore, f, tile, 2 * span * (tol or 1e-3), periodic, options["progress"])
 
     u, used = _restore(channels, weights, solver)
     return _as_given(u, image, channel_axis), used
@@ -254,7 +255,7 @@ def _restore(
             else:
                 if noise is None:
                     floor = least_noise and least_noise * (span or _range(f))
-                    noise = number(max(_weights.estimate_noise(f), floor), "sigma")[0]
+                    noise = number(max(estimate_noise(f), floor), "sigma")[0]
                 first, second = (factor * x for x in _weights.for_noise(scheme, f, noise))
             second = second if alpha0 is None else boost * alpha0
             used.append(_Weights(first, second, noise, name))

@@ -16,7 +16,7 @@ from ._recipes import EXTRA_ROWS, PAPER_ROWS, SHIPPED, name_for
 from ._scores import best_times, fingerprint, gain, restore, scores
 from ._store import Store
 
-_TOL = 3e-4
+_TOL = 5e-4
 _FACTORS = (0.7, 0.8, 0.9, 1, 1.1, 1.2, 1.35)  # of the paper's α1
 _RATIOS = (0.75, 1, 1.25, 1.5, 2, 3)  # α0 / α1
 

@@ -18,20 +18,20 @@ from ._scores import best_weight, restore
 from ._store import Store
 
 SIGMAS = (0.01, 0.025, 0.05, 0.1, 0.2)
-_FIRST_GUESS = 0.88, 0.68  # of c and q
+_FIRST_GUESS = 0.88, 0.78  # of c and q
 _FACTORS = np.log([0.55, 0.8, 1.15, 1.65])  # of the guess, at which every crop is solved
 
 
 def _fit(name: str, quick: bool) -> list[float]:
     """Return the c and q of ``α1 = c · σ · detail^(−q)`` that give the highest mean PSNR."""
-    clean = np.stack([_centre(p, 24 if quick else 72) for p in photographs("train", quick)[:30]])
+    clean = np.stack([_centre(p, 24 if quick else 64) for p in photographs("train", quick)[:30]])
     sigma = np.geomspace(SIGMAS[0], SIGMAS[-1], len(clean))
     noisy = add_noise(clean, sigma[:, None, None])
     log_detail = np.log([detail(torch.from_numpy(f), s) for f, s in zip(noisy, sigma, strict=True)])
     c, q = _FIRST_GUESS
     for _ in range(4):
         guess = np.log(c) - q * log_detail
-        solved = (restore(noisy, name, sigma * np.exp(guess + x)) for x in _FACTORS)
+        solved = (restore(noisy, name, sigma * np.exp(guess + x), tol=2e-3) for x in _FACTORS)
         curves = np.stack([psnr(u, clean) for u in solved], 1)
         cs, qs = np.meshgrid(c * np.geomspace(0.5, 2, 81), np.linspace(0, 1.2, 121))
         tried = np.log(cs) - qs * log_detail[:, None, None] - guess[:, None, None]
