@@ -6,18 +6,22 @@ BIN := .venv/bin
 READY := .venv/.installed
 # Without -W a chapter that crashes still builds.
 BUILD := $(BIN)/jupyter-book build . --all -W --keep-going
+# One file at a time in each process, with one thread each.
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
 OPEN := @echo "Open _build/html/index.html in a browser."
 
-.PHONY: help book pages test lint lab bench outputs clean
+.PHONY: help book pages test test-pages test-full lint lab bench outputs clean
 
 help:
-	@echo "make book      run the chapters and build the pages"
-	@echo "make pages     build the pages from the outputs stored in the notebooks"
-	@echo "make test      run ruff, mypy, the tests and the chapters"
-	@echo "make lab       open the chapters in JupyterLab"
-	@echo "make bench     measure speed and memory (some of it: BENCH=peer)"
-	@echo "make outputs   refresh the stored outputs (of one chapter: CHAPTER=02)"
-	@echo "make clean     delete the built pages"
+	@echo "make book        run the chapters and build the pages"
+	@echo "make pages       build the pages from the outputs stored in the notebooks"
+	@echo "make test        run ruff, mypy, the tests and the chapters"
+	@echo "make test-pages  check the pages and JupyterLab in Chromium"
+	@echo "make test-full   plant faults, and run the chapters on a generic processor"
+	@echo "make lab         open the chapters in JupyterLab"
+	@echo "make bench       measure speed and memory (some of it: BENCH=peer)"
+	@echo "make outputs     refresh the stored outputs (of one chapter: CHAPTER=02)"
+	@echo "make clean       delete the built pages"
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -41,9 +45,17 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 test: lint
-	$(BIN)/pytest --nbval
+	$(PYTEST) --nbval
+
+test-pages: pages
+	$(PYTEST) --dist load -m browser tests/browser
+
+test-full: $(READY)
+	$(BIN)/python tests/mutations.py
+	NUMBA_CPU_NAME=generic $(PYTEST) --nbval book
 
 lab: $(READY)
 	$(BIN)/jupyter lab book

@@ -30,9 +30,15 @@ sphinx:
       - sphinx_book_theme
       - sphinx_multitoc_numbering
       - sphinxcontrib.bibtex
+      - sphinx.ext.autodoc
+      - sphinx.ext.napoleon
       - sphinx_exercise
       - sphinx_proof
       - sphinx-mathjax-offline
+    autodoc_typehints: none
+    autodoc_member_order: bysource
+    default_role: literal
+    napoleon_use_ivar: true
     html_context: { default_mode: auto }
     bibtex_reference_style: author_year
     html_static_path: [book/_static]

@@ -8,7 +8,17 @@ from pathlib import Path
 from tgvlib._files import atomic_write
 from tgvlib._provenance import hardware
 
-NAMES = ["peer", "iterations", "scaling", "startup", "calibration", "learning"]
+NAMES = [
+    "peer",
+    "iterations",
+    "terms",
+    "scaling",
+    "large",
+    "startup",
+    "calibration",
+    "learning",
+    "widgets",
+]
 RESULTS = Path(__file__).with_name("results.json")
 
 

@@ -5,14 +5,14 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 import torch
-from skimage import data
+from skimage.data import camera
 
 from tgvlib import Scheme, _steps
 from tgvlib._backends import start
-from tgvlib._pointwise import SquaredError
 from tgvlib._problem import Loss
 from tgvlib._scaling import Inputs, Units
 from tgvlib.datasets import add_noise
+from tgvlib.fidelity import _as_term
 from tgvlib.learning import starting_scheme
 
 Figures = Iterator[tuple[str, float]]
@@ -36,16 +36,18 @@ def seconds(*works: Callable[[], object], repeats: int = 5) -> list[float]:
 
 def photograph(side: int) -> np.ndarray:
     """Return a square float32 photograph with noise of σ = 0.1, tiled if it must be."""
-    clean = np.tile(data.camera()[64:320, 128:384] / 255, [-(-side // 256)] * 2)[:side, :side]
+    clean = np.tile(camera()[64:320, 128:384] / 255, [-(-side // 256)] * 2)[:side, :side]
     return add_noise(clean, 0.1).astype(np.float32)
 
 
 def iterations(
-    f: np.ndarray, scheme: Scheme, backend: str, count: int, kind: str = "plain"
+    data: object, scheme: Scheme, backend: str, count: int, kind: str = "plain"
 ) -> Callable[[], None]:
     """Return a function that takes `count` iterations of a kind: plain, fft or piggyback."""
-    inputs = Inputs.of(torch.from_numpy(f), *WEIGHTS, scheme)
-    problem = Units.of(inputs.f).problem(inputs, SquaredError, "free")
+    term = _as_term(data)
+    inputs = Inputs.of(term._images, *WEIGHTS, scheme)
+    units = Units.suiting(term, inputs)
+    problem = units.problem(inputs, term._kind, "free", term._weight, term._operator)
     problem = problem.to(inputs.f.device, torch.float32)
     if kind == "fft":
         steps = _steps.fft_steps(problem, _steps.first_fft_tau(problem))

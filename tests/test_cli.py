@@ -136,7 +136,7 @@ def test_an_error_is_one_line_and_comes_before_the_work(run, monkeypatch, line, 
 
 
 def test_help_has_examples_and_needs_no_torch():
-    script = "import sys, runpy; sys.modules['torch'] = None; runpy.run_module('tgvlib', run_name='__main__')"
+    script = "import sys; sys.modules['torch'] = None; import tgvlib.cli; tgvlib.cli.main()"
     for command in ([], ["learn"]):
         done = subprocess.run(
             [sys.executable, "-c", script, *command, "--help"], capture_output=True

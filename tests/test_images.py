@@ -48,7 +48,8 @@ def test_the_orientation_tag_is_applied(tmp_path, format, orientation):
 def test_depth_alpha_profile_and_resolution_are_kept(tmp_path, ending, colour):
     values, alpha = (files.deep(colour) // 2 + 1) / 65535, files.deep(ALPHA) // 3
     picture = Picture(values, np.dtype("u2"), alpha, PROFILE, (300, 150))
-    assert write(path := tmp_path / f"a{ending}", picture) == []
+    path = tmp_path / f"a{ending}"
+    assert write(path, picture) == []
     (back,) = read(path)
     np.testing.assert_array_equal(back.values, values)
     np.testing.assert_array_equal(back.alpha, alpha)

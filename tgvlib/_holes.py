@@ -25,7 +25,7 @@ def _plane(f: Tensor, weight: Tensor) -> Tensor:
         return (share * x).sum((1, 2), keepdim=True)
 
     i, j = (torch.arange(side).to(f) for side in f.shape[1:])
-    plane, done = mean(f).expand_as(f), []
+    plane, done = mean(f).expand_as(f), list[Tensor]()
     for ramp in (i[:, None].expand_as(f), j.expand_as(f)):  # Gram and Schmidt
         ramp = ramp - mean(ramp)
         for other in done:
@@ -40,7 +40,7 @@ def _spread(total: Tensor, weight: Tensor) -> Tensor:
     """Return ``total / weight``, and where there is no weight, that of a coarser grid."""
     if weight.all():
         return total / weight
-    size = [-(-side // 2) for side in total.shape[2:]]
+    size = -(-total.shape[2] // 2), -(-total.shape[3] // 2)
     coarse = _spread(*(F.adaptive_avg_pool2d(x, size) for x in (total, weight)))
     smooth = F.interpolate(coarse, total.shape[2:], mode="bilinear")
     return torch.where(weight > 0, total / weight, smooth)

@@ -40,8 +40,8 @@ def _by_wavelets(values: np.ndarray) -> float:
 def _calmest_blocks(values: np.ndarray) -> np.ndarray | None:
     """Return a column of the blocks that vary least on a coarser scale, if there are enough."""
     rows, columns = (side // _BLOCK for side in values.shape)
-    blocks = values[: rows * _BLOCK, : columns * _BLOCK].reshape(rows, _BLOCK, columns, _BLOCK)
-    blocks = blocks.swapaxes(1, 2).reshape(-1, _BLOCK, _BLOCK)
+    tiled = values[: rows * _BLOCK, : columns * _BLOCK].reshape(rows, _BLOCK, columns, _BLOCK)
+    blocks = tiled.swapaxes(1, 2).reshape(-1, _BLOCK, _BLOCK)
     low, high = blocks.min((1, 2)), blocks.max((1, 2))
     noisy = np.flatnonzero((low > 0) & (low < high) & (high < 1))  # neither clipped nor blank
     if len(noisy) < 2 * _FEWEST_BLOCKS:

@@ -20,7 +20,7 @@ __all__ = [
 ]
 
 
-def add_noise(images: np.ndarray, sigma: float, seed: int = 0) -> np.ndarray:
+def add_noise(images: np.ndarray, sigma: float | np.ndarray, seed: int = 0) -> np.ndarray:
     """Return the images plus Gaussian noise of standard deviation `sigma`, not clipped."""
     return images + sigma * np.random.default_rng(seed).standard_normal(np.shape(images))
 
@@ -106,7 +106,7 @@ def random_crops(
         image = images[index % len(images)]
         top, left = (rng.integers(side - size + 1) for side in image.shape[-2:])
         crop, pose = image[..., top : top + size, left : left + size], rng.integers(8) * turn
-        crops.append(np.rot90(crop[..., ::-1] if pose >= 4 else crop, pose, (-2, -1)))
+        crops.append(np.rot90(crop[..., ::-1] if pose >= 4 else crop, int(pose), (-2, -1)))
     return np.array(crops, np.float32)
 
 

@@ -170,12 +170,14 @@ def inpaint(
     as_images(channels[:, known], "image, outside the mask,")
     filled = torch.where(known, channels, channels[:, known][:, :1, None])
     options: dict[str, Any] = {"boundary": boundary, "tol": tol, "max_iter": max_iter}
+    options |= {"backend": backend, "progress": progress}
 
-    def solver(f: Tensor, *weights_and_scheme: Any, span: float | None) -> Tensor:
-        if not (weights_and_scheme[0] and weights_and_scheme[1]):
+    def solver(
+        f: Tensor, first: Tensor, second: Tensor, scheme: Scheme, span: float | None
+    ) -> Tensor:
+        if not (first and second):
             raise ValueError("With a zero weight any filling is as good. Pass positive weights.")
-        more: dict[str, Any] = {"backend": backend, "progress": progress, "span": span}
-        return _minimiser(KnownPixels(f, known), *weights_and_scheme, **options, **more)
+        return _minimiser(KnownPixels(f, known), first, second, scheme, span=span, **options)
 
     u, _ = _restore(filled, _Weights(alpha1, alpha0, None, scheme), solver)
     return _as_given(torch.where(known, channels, u), image, channel_axis)

@@ -53,7 +53,8 @@ def run(options: Namespace) -> int:
     if checkpoint.exists():
         print(f"tgvlib: resuming from {checkpoint}.", file=sys.stderr)
     scheme = learn(
-        *(torch.from_numpy(x).to(device) for x in (noisy, clean)),
+        torch.from_numpy(noisy).to(device),
+        torch.from_numpy(clean).to(device),
         alpha1=alpha1,
         alpha0=2 * alpha1,
         n_k=options.filters[0],

@@ -43,3 +43,7 @@ SHIPPED = {
     for row, recipe in (PAPER_ROWS | EXTRA_ROWS).items()
     for sigma in ALPHA1
 }
+DEFAULTS = {
+    "natural": Recipe(2, 8, 5, 2000, 0.016, sums="free"),
+    "natural-best": Recipe(8, 16, 7, 3000, 0.01, sums="free"),
+}

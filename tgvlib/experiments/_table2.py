@@ -39,7 +39,12 @@ ROWS = (*PAPER, "standard, tuned", *EXTRA_ROWS)
 
 
 def _measures(u: np.ndarray, clean: np.ndarray) -> dict[str, list[float]]:
-    each = {"psnr": psnr, "mse": mse, "ssim": ssim, "ssim, range 2": partial(ssim, data_range=2)}
+    each: dict[str, Any] = {
+        "psnr": psnr,
+        "mse": mse,
+        "ssim": ssim,
+        "ssim, range 2": partial(ssim, data_range=2),
+    }
     return {name: [float(f"{x:.6g}") for x in measure(u, clean)] for name, measure in each.items()}
 
 

@@ -61,7 +61,8 @@ def from_samples(samples: np.ndarray, has_alpha: bool = False) -> Picture:
     samples = samples[..., :-1] if has_alpha else samples
     if samples.shape[2:] == (1,):
         samples = samples[..., 0]
-    values = samples.astype(np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else np.float64)
+    single = dtype.kind == "f" and dtype.itemsize <= 4
+    values: np.ndarray = samples.astype(np.float32 if single else np.float64)
     values /= full_scale(dtype)
     return Picture(values, dtype, alpha, notes=notes)
 

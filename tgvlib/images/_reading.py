@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import imagecodecs
 import numpy as np
@@ -17,7 +17,7 @@ from ._picture import Picture, Refusal, check_size, described, from_samples, not
 
 _MOST_CHANNELS = 32  # in an array, beyond which its last axis is more likely a side
 # Opened by their classes, since `Image.open` has a limit of its own on the size.
-_PILLOW = {
+_PILLOW: dict[str, Any] = {
     "PNG": PngImagePlugin.PngImageFile,
     "JPEG": JpegImagePlugin.JpegImageFile,
     "BMP": BmpImagePlugin.BmpImageFile,
