@@ -64,7 +64,7 @@ def test_the_gradient_under_a_data_term_is_that_of_finite_differences(kind):
     first = starting_scheme("uniform", 2, 3, 3, sums="one")
     inner = _batches.Inner(0.2, 0.15, "free", 1500, "cosine", "numba")
     batches = _batches.Batches(term, clean, 2, 0, inner, _ranks.join())
-    _, _, dK, dL = (np.array(x) for x in batches.visit(0, *map(torch.tensor, (first.K, first.L))))
+    _, _, dK, dL = (np.asarray(x) for x in batches.visit(0, *map(torch.tensor, (first.K, first.L))))
 
     def error(step):
         scheme = tgvlib.Scheme(first.K + step * dK, first.L + step * dL)

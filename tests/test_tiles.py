@@ -18,8 +18,8 @@ def test_tiled_and_whole_agree_to_the_tolerance(boundary):
 
 def test_a_seam_widens_the_overlap(monkeypatch):
     monkeypatch.setattr(_tiles, "_FIRST_MARGIN", 3)
-    whole = denoise(F, 0.06, tile=None)
-    assert cases.distance(denoise(F, 0.06, tile=48), whole, F) <= 1e-3
+    tiled, whole = (denoise(F[:40, :110], 0.06, tile=tile) for tile in (32, None))
+    assert cases.distance(tiled, whole, F) <= 1e-3
 
 
 def test_a_seam_that_stays_is_reported(monkeypatch):

@@ -9,7 +9,6 @@ from torch import Tensor
 from .schemes import Scheme, get_scheme
 
 _BLOCK = 2  # pixels along each side of the blocks whose means are compared
-_BLUR_EXPONENT = 0.8
 
 
 def detail(plane: Tensor, sigma: Tensor | float) -> Tensor:
@@ -29,9 +28,3 @@ def for_noise(scheme: Scheme, plane: Tensor, sigma: Tensor) -> tuple[Tensor, Ten
     c, q = info.get("weight rule") or get_scheme("handcrafted-4-4").info["weight rule"]
     alpha1 = c * sigma * detail(plane, sigma) ** -q if sigma else sigma
     return alpha1, 2 * alpha1
-
-
-def for_blur(psf: Tensor) -> float:
-    """Return the factor on the weights: the more a blur spreads, the less noise it lets back."""
-    total = float(psf.sum().abs())
-    return total * (float(psf.norm()) / total) ** _BLUR_EXPONENT

@@ -112,8 +112,8 @@ def deblur(
         The blur, which acts on every channel as ``scipy.ndimage.convolve(u, psf, mode="reflect")``.
         It is used as it is, so it should sum to 1.
     image, alpha1, alpha0, sigma, scheme, boundary, channel_axis, tol, max_iter, backend, progress
-        As for `denoise`. The default weights are smaller, the wider the blur. An estimated `sigma`
-        is at least a thousandth of the image's range.
+        As for `denoise`. The default weights are its own times the Euclidean norm of `psf`. An
+        estimated `sigma` is at least a thousandth of the image's range.
 
     Examples
     --------
@@ -211,8 +211,9 @@ def _denoise(
             own = {"tol": share * tol, "boundary": edges, "progress": False}
             return _minimiser(part, *weights_and_scheme, span=span, **options | own)
 
-        # Half of a step is on each side of its seam, and fades from there.
-        return in_tiles(restore, f, tile, 2 * span * (tol or 1e-3), periodic, options["progress"])
+        # A seam's error fades inwards, so most of a large tile is free of it.
+        allowed = span * (tol or 1e-3) * (2 if tile >= 256 else 1)
+        return in_tiles(restore, f, tile, allowed, periodic, options["progress"])
 
     u, used = _restore(channels, weights, solver)
     return _as_given(u, image, channel_axis), used
@@ -228,7 +229,8 @@ def _deblur(
         span = span and span / abs(float(taps.sum()))
         return _minimiser(Blurred(f, taps), *weights_and_scheme, span=span, **options)
 
-    u, used = _restore(channels, weights, solver, _weights.for_blur(taps), _LEAST_NOISE)
+    # TGV has to hold back the noise that the adjoint lets through, which is σ times this norm.
+    u, used = _restore(channels, weights, solver, float(taps.norm()), _LEAST_NOISE)
     return _as_given(u, image, channel_axis), used
 
 

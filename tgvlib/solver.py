@@ -103,7 +103,7 @@ def solve(
         the Fourier symbol allows, or the symbol's inverse. "multiscale" is "fft", started from
         the solution on a grid half as fine, and that one likewise, down to about 100 pixels a side.
         Each grid has its own `max_iter`, and `iterations` counts those of the finest.
-        "auto" takes "symbol" for weak weights, small filters and a loose tolerance (and for
+        "auto" takes "symbol" for weak weights, sparse filters and a loose tolerance (and for
         ``tol=0``), "multiscale" for very strong weights, and "fft" otherwise.
     progress : bool
         Show a progress bar once a solve has lasted a few seconds.

@@ -51,6 +51,15 @@ def _images(name: str, split: str, quick: bool) -> list[np.ndarray]:
     return [np.array_split(picture, 2, 1)[split == "test"] for picture in pictures]
 
 
+def scores(
+    scheme: Scheme | str, on: str, split: str, alpha1: float, quick: bool = False
+) -> np.ndarray:
+    """Return the PSNRs of a set's fixed crops."""
+    count, side = (2, 16) if quick else (10, 48) if split == "train" else (32, 48)
+    clean = random_crops(_images(on, split, quick), count, side, seed=1, turn=False)
+    return psnr(restore(add_noise(clean, SETS[on]), scheme, alpha1, tol=2e-3), clean)
+
+
 def _row(name: str, quick: bool) -> dict[str, dict[str, Any]]:
     """Train on one set. For each set, choose the weight on its train part, and score its test."""
     scheme: Scheme = (
@@ -59,14 +68,9 @@ def _row(name: str, quick: bool) -> dict[str, dict[str, Any]]:
         else get_scheme(name)
     )
 
-    def scores(on: str, split: str, alpha1: float) -> np.ndarray:
-        count, side = (2, 16) if quick else (12, 56) if split == "train" else (32, 64)
-        clean = random_crops(_images(on, split, quick), count, side, seed=1, turn=False)
-        return psnr(restore(add_noise(clean, SETS[on]), scheme, alpha1, tol=2e-3), clean)
-
     def cell(on: str) -> dict[str, Any]:
-        alpha1 = best_weight(lambda x: scores(on, "train", x).mean(), ALPHA1[SETS[on]], 1.35)
-        return {"alpha1": alpha1, "psnr": scores(on, "test", alpha1).round(4).tolist()}
+        alpha1 = best_weight(lambda x: scores(scheme, on, "train", x, quick).mean(), ALPHA1[SETS[on]], 1.35)
+        return {"alpha1": alpha1, "psnr": scores(scheme, on, "test", alpha1, quick).round(4).tolist()}
 
     return {on: cell(on) for on in list(SETS)[-2 if quick else 0 :]}
 
