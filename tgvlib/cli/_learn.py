@@ -62,7 +62,7 @@ def run(options: Namespace) -> int:
         size=options.size,
         steps=options.steps,
         seed=options.seed,
-        sums=("one", "free"),
+        sums=("one", "shared"),
         objective="psnr",
         schedule="fresh",
         learning_rate=0.1 / options.size,

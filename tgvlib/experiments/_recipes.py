@@ -24,7 +24,7 @@ def name_for(row: str, sigma: float) -> str:
 
 _START = Recipe(8, 8, 7, 400, 0.018, source="not held out")
 _FREE = _START._replace(sums="free")
-_SMALL = _FREE._replace(n_k=2, size=5, learning_rate=0.022)
+_SMALL = _START._replace(n_k=2, size=5, learning_rate=0.022)
 IDEAS = {
     "8 + 8 of 7×7, as in the table": _START,
     "the paper's loss": _START._replace(objective="mse"),
@@ -32,10 +32,11 @@ IDEAS = {
     "free sums": _FREE,
     "free sums, three times the steps": _FREE._replace(steps=1200, learning_rate=0.014),
     "free sums, 8 + 20 of 7×7": _FREE._replace(n_l=20),
-    "free sums, 4 + 8 of 11×11": _FREE._replace(n_k=4, size=11, learning_rate=0.01),
-    "free sums, 2 + 8 of 5×5": _SMALL,
-    "free sums, 4 + 8 of 3×3": _SMALL._replace(n_k=4, size=3, learning_rate=0.03),
-    "K sums to 1, 2 + 8 of 5×5": _SMALL._replace(sums=("one", "free")),
+    "4 + 8 of 11×11": _START._replace(n_k=4, size=11, learning_rate=0.01),
+    "2 + 8 of 5×5": _SMALL,
+    "2 + 8 of 3×3": _SMALL._replace(size=3, learning_rate=0.03),
+    "2 + 8 of 5×5, K sums to 1": _SMALL._replace(sums=("one", "shared")),
+    "2 + 6 of 5×5": _SMALL._replace(n_l=6),
 }
 
 SHIPPED = {
@@ -44,6 +45,6 @@ SHIPPED = {
     for sigma in ALPHA1
 }
 DEFAULTS = {
-    "natural": Recipe(2, 8, 5, 2000, 0.016, sums="free"),
-    "natural-best": Recipe(8, 16, 7, 3000, 0.01, sums="free"),
+    "natural": Recipe(2, 8, 5, 2000, 0.016, sums=("one", "shared")),
+    "natural-best": Recipe(8, 16, 7, 2400, 0.011, turn=False),
 }
