@@ -65,20 +65,38 @@ class Recipe(NamedTuple):
     source: str = "all"  # or "not held out", or "protocol": 32 crops whose noise is fixed
     batch_size: int = 4
     crop: int = 56
+    polish: int = 0  # further steps, on upright crops and at a lower rate
 
 
-def train_on(images: list[np.ndarray], recipe: Recipe, quick: bool) -> Scheme:
+def train_on(
+    images: list[np.ndarray], recipe: Recipe, quick: bool, start: Scheme | None = None
+) -> Scheme:
     """Follow a recipe on clean images (M, N), or on pairs (2, M, N) of noisy and clean."""
     if quick:
         # Every shape of bank needs a kernel of its own, so a quick run keeps to one.
         recipe = recipe._replace(n_k=4, n_l=4, size=3, steps=3, crop=16)
-    cut = random_crops(images, recipe.steps * recipe.batch_size, recipe.crop, turn=recipe.turn)
-    noisy, clean = cut.swapaxes(0, 1) if cut.ndim == 4 else (add_noise(cut, recipe.sigma), cut)
+    seed = SEED + (start is not None)
+    cut = random_crops(
+        images, recipe.steps * recipe.batch_size, recipe.crop, seed=seed, turn=recipe.turn
+    )
+    noisy, clean = (
+        cut.swapaxes(0, 1) if cut.ndim == 4 else (add_noise(cut, recipe.sigma, seed), cut)
+    )
     options: dict[str, Any] = recipe._asdict()
-    notes = {name: options.pop(name) for name in ("sigma", "turn", "source", "crop")}
+    notes = {name: options.pop(name) for name in ("sigma", "turn", "source", "crop", "polish")}
+    options |= {"seed": seed, "start": start or "auto"}
     alpha1 = ALPHA1[recipe.sigma]
-    scheme = learn(noisy, clean, alpha1, 2 * alpha1, schedule="fresh", seed=SEED, **options)
-    return Scheme(scheme.K, scheme.L, {**scheme.info, **notes})
+    scheme = learn(noisy, clean, alpha1, 2 * alpha1, schedule="fresh", **options)
+    scheme = Scheme(scheme.K, scheme.L, {**scheme.info, **notes})
+    return _polished(scheme, images, recipe, quick) if recipe.polish else scheme
+
+
+def _polished(first: Scheme, images: list[np.ndarray], recipe: Recipe, quick: bool) -> Scheme:
+    rate = 0.4 * recipe.learning_rate
+    second = recipe._replace(steps=recipe.polish, learning_rate=rate, turn=False, polish=0)
+    last = train_on(images, second, quick, first)
+    seconds = first.info["seconds"] + last.info["seconds"]
+    return Scheme(last.K, last.L, {**first.info, "seconds": seconds, "polish": recipe.polish})
 
 
 def _train(recipe: Recipe, quick: bool) -> Scheme:

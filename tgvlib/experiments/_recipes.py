@@ -8,7 +8,7 @@ PAPER_ROWS = {
     "natural-8-8": Recipe(8, 8, 7, 1200, 0.014),
     "natural-8-8-sym": Recipe(8, 8, 7, 1200, 0.014, symmetric=True),
     "natural-10-10": Recipe(10, 10, 7, 1600, 0.012),
-    "natural-16-16": Recipe(16, 16, 7, 1800, 0.011),
+    "natural-16-16": Recipe(16, 16, 7, 1800, 0.011, polish=1000),
     "natural-16-16-sym": Recipe(16, 16, 7, 1300, 0.012, symmetric=True),
 }
 EXTRA_ROWS = {

@@ -69,8 +69,13 @@ def _row(name: str, quick: bool) -> dict[str, dict[str, Any]]:
     )
 
     def cell(on: str) -> dict[str, Any]:
-        alpha1 = best_weight(lambda x: scores(scheme, on, "train", x, quick).mean(), ALPHA1[SETS[on]], 1.35)
-        return {"alpha1": alpha1, "psnr": scores(scheme, on, "test", alpha1, quick).round(4).tolist()}
+        alpha1 = best_weight(
+            lambda x: scores(scheme, on, "train", x, quick).mean(), ALPHA1[SETS[on]], 1.35
+        )
+        return {
+            "alpha1": alpha1,
+            "psnr": scores(scheme, on, "test", alpha1, quick).round(4).tolist(),
+        }
 
     return {on: cell(on) for on in list(SETS)[-2 if quick else 0 :]}
 
