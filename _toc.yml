@@ -9,6 +9,25 @@ parts:
       - file: book/03-handcrafted-filters
       - file: book/04-solving
       - file: book/05-gamma-convergence
+  - caption: Learning
+    numbered: 1
+    chapters:
+      - file: book/06-gradients
+      - file: book/07-learning
+      - file: book/08-synthetic-images
+      - file: book/09-photographs
+  - caption: Beyond the paper
+    numbered: 1
+    chapters:
+      - file: book/10-travel
+      - file: book/11-inverse-problems
   - caption: Reference
     chapters:
+      - file: book/your-images
+      - file: book/command-line
+      - file: book/api
+      - file: book/notation
+      - file: book/speed
+      - file: book/paper
+      - file: book/contributing
       - file: book/bibliography

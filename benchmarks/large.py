@@ -33,7 +33,7 @@ def _alone(*arguments: object) -> tuple[float, float]:
 
 def measure() -> Figures:
     # A loose tolerance shortens the wait. Memory does not depend on the number of iterations.
-    for scheme, tol in (("natural", 1e-2), ("natural-best", 1e-1)):
+    for scheme, tol in (("natural", 1e-2), ("natural-16-16-s10", 1e-1)):
         small, large = (_alone(shape, scheme, tol) for shape in (SMALL, LARGE))
         column = f"{scheme}, tol = {tol}"
         for unit, before, after in zip(("s", "GB"), small, large, strict=True):

@@ -1,5 +1,6 @@
 """Run notebooks and store their outputs: ``python book/refresh.py book/02-*.ipynb``."""
 
+import base64
 import sys
 from pathlib import Path
 
@@ -30,6 +31,10 @@ def refresh(path: Path) -> None:
             output.get("data", {}).pop(LIVE_WIDGET, None)
         cell.outputs = [output for output in cell.outputs if output.get("name") != "stderr"]
     nbformat.write(notebook, path)
+    if path.stem == "index":  # the README shows its picture
+        outputs = (output for cell in notebook.cells for output in cell.get("outputs", []))
+        picture = next(output.data["image/png"] for output in outputs if "data" in output)
+        (path.parent / "_static" / "start.png").write_bytes(base64.b64decode(picture))
 
 
 if __name__ == "__main__":

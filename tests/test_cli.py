@@ -193,3 +193,10 @@ def test_every_example_in_the_help_and_the_book_runs(run):
     assert abs(values("mended.png") - GREY / 255).max() < 0.3
     assert np.std(values("sharp.png") - RGB / 255) < np.std(blurred / 255 - RGB / 255)
     assert Path("filters.png").exists()
+
+
+@pytest.mark.parametrize("page", [BOOK / "your-images.md", BOOK.parent / "README.md"])
+def test_the_python_examples_run(run, page):
+    (example,) = re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+    exec(example, names := {})
+    assert np.isfinite(names["restored"]).all()

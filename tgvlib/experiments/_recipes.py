@@ -46,5 +46,5 @@ SHIPPED = {
 }
 DEFAULTS = {
     "natural": Recipe(2, 8, 5, 2000, 0.016, sums=("one", "shared")),
-    "natural-best": Recipe(8, 16, 7, 2400, 0.011, turn=False),
+    "natural-best": Recipe(8, 16, 7, 2400, 0.011, turn=False, polish=1000),
 }
