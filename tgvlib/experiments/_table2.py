@@ -70,7 +70,7 @@ def _seconds(schemes: dict[str, Scheme], quick: bool) -> dict[str, dict[str, flo
         )
         for row in ("handcrafted-1-3", "natural-1-3", "natural-16-16")
     }
-    repeats = 1 if quick else 3
+    repeats = 1 if quick else 2
     return {"solve": best_times(whole, repeats), "iterations": best_times(fixed, repeats)}
 
 

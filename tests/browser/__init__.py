@@ -1,0 +1,1 @@
+"""Tests in Chromium, which `make test-pages` runs."""
