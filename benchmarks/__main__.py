@@ -13,7 +13,7 @@ NAMES = [
     "iterations",
     "terms",
     "scaling",
-    "large",
+    "large", "memory",
     "startup",
     "calibration",
     "learning",
