@@ -50,7 +50,7 @@ def python(code, **variables):
 
 
 def test_importing_loads_neither_plotting_nor_jupyter_nor_the_compiler():
-    loaded = python("import sys, tgvlib; print(*sys.modules)").stdout.split()
+    loaded = python("import sys; from tgvlib import *; print(*sys.modules)").stdout.split()
     assert "tgvlib.solver" in loaded
     assert not {"matplotlib", "IPython", "ipywidgets", "jupyter_core", "numba"} & set(loaded)
 

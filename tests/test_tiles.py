@@ -16,9 +16,10 @@ def test_tiled_and_whole_agree_to_the_tolerance(boundary):
     assert 0 < cases.distance(tiled, whole, F) <= 1e-3
 
 
+@pytest.mark.filterwarnings("error::tgvlib.ConvergenceWarning")
 def test_a_seam_widens_the_overlap(monkeypatch):
-    monkeypatch.setattr(_tiles, "_FIRST_MARGIN", 3)
-    tiled, whole = (denoise(F[:40, :110], 0.06, tile=tile) for tile in (32, None))
+    monkeypatch.setattr(_tiles, "_FIRST_MARGIN", 7)
+    tiled, whole = (denoise(F, 0.05, scheme="standard", tile=tile) for tile in (52, None))
     assert cases.distance(tiled, whole, F) <= 1e-3
 
 

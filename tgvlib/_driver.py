@@ -136,6 +136,7 @@ def _iterate(
     images = torch.arange(len(run.tau), device=run.tau.device)
     iteration = start(settings.backend, problem, run.state, loss, run.adjoint)
     steps, count = choose_steps(), 0
+    easy = _is_easy(problem, settings.tol) & (run.age == 0) & isinstance(gauge, Distance)
     history = [Look(0, gauge.read(iteration), torch.full_like(run.error, torch.inf))]
     while True:
         before = (iteration.adjoint if loss else iteration.state).map(torch.clone) if fft else None
@@ -148,7 +149,6 @@ def _iterate(
             bar.set_postfix_str(f"iteration {count + first}, error {run.error.max():.0e}", False)
             bar.update(0)
         count += stride
-        easy = _is_easy(problem, settings.tol) & (run.age == 0) & isinstance(gauge, Distance)
         error = estimate(gauge, history, count, gauge.read(iteration), run.age, fft, easy)
         if error.isnan().any():
             raise FloatingPointError(
@@ -183,7 +183,7 @@ def _iterate(
             if done.all():
                 return
             images, problem, run = images[rest], problem.take(rest), run.take(rest)
-            loss = loss and loss.take(rest)
+            loss, easy = loss and loss.take(rest), easy[rest]
             history = [look.take(rest) for look in history]
             iteration = start(settings.backend, problem, run.state, loss, run.adjoint)
             steps = choose_steps()

@@ -15,7 +15,7 @@ from ._store import Store
 
 
 def _seconds(schemes: dict[str, Scheme], quick: bool) -> dict[str, float]:
-    noisy = add_noise(crops("held out", quick)[:4], 0.1).astype(np.float32)
+    noisy = add_noise(crops("train", quick)[:4], 0.1).astype(np.float32)
     works = {name: partial(restore, noisy, scheme, ALPHA1[0.1]) for name, scheme in schemes.items()}
     return best_times(works, 1 if quick else 2)
 
