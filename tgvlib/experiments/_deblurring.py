@@ -27,7 +27,7 @@ def observe(clean: np.ndarray) -> Blurred:
 
 
 def _train(quick: bool) -> Scheme:
-    chosen = photographs("train", quick)[: -1 if quick else -HELD_OUT]
+    chosen = photographs("train", quick)[: -2 if quick else -HELD_OUT]
     count, side, steps = (4, 16, 3) if quick else (len(chosen), 56, 900)
     clean = random_crops([_centre(p, 64 if quick else 192) for p in chosen], count, side)
     sizes: dict[str, Any] = {"n_k": 4, "n_l": 4, "size": 3, "steps": steps, "seed": SEED}

@@ -43,7 +43,7 @@ def photographs(split: str, quick: bool) -> list[np.ndarray]:
 def crops(split: str, quick: bool) -> np.ndarray:
     """Return the protocol's central crops of "train" or "test", or those that are "held out"."""
     if split == "held out":
-        chosen = photographs("train", quick)[-1 if quick else -HELD_OUT :]
+        chosen = photographs("train", quick)[-2 if quick else -HELD_OUT :]
     else:
         chosen = photographs(split, quick)[:32]
     return np.stack([_centre(photograph, 24 if quick else 128) for photograph in chosen])
@@ -105,7 +105,7 @@ def _train(recipe: Recipe, quick: bool) -> Scheme:
         return train_on(list(np.stack([add_noise(clean, recipe.sigma), clean], 1)), recipe, quick)
     chosen = photographs("train", quick)
     if recipe.source == "not held out":
-        chosen = chosen[: -1 if quick else -HELD_OUT]
+        chosen = chosen[: -2 if quick else -HELD_OUT]
     # The middle of a photograph, which the protocol looks at, has more detail than its rim.
     return train_on([_centre(p, 64 if quick else 192) for p in chosen], recipe, quick)
 
