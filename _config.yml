@@ -39,6 +39,7 @@ sphinx:
     autodoc_member_order: bysource
     default_role: literal
     napoleon_use_ivar: true
+    napoleon_use_param: false
     html_context: { default_mode: auto }
     bibtex_reference_style: author_year
     html_static_path: [book/_static]
@@ -50,5 +51,7 @@ sphinx:
     nb_mime_priority_overrides: [[html, text/html, 5]]
     nb_execution_show_tb: true
     nb_merge_streams: true
+    # The default, CommonMark, has no tables.
+    nb_render_markdown_format: myst
     nb_code_prompt_show: Show the code
     nb_code_prompt_hide: Hide the code

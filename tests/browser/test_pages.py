@@ -18,7 +18,7 @@ def test_a_page(page, site, name):
     page.evaluate("window.MathJax?.startup?.promise")
     assert page.locator(".math:not(:has(mjx-container)), mjx-merror").count() == 0
     prose = page.locator("article p:not(:has(code))").all_inner_texts()
-    assert not [text for text in prose if "$" in text]
+    assert not [text for text in prose if "$" in text or " | " in text]
 
     images = page.eval_on_selector_all(
         "article img", "all => all.map(x => [x.src, x.alt, x.naturalWidth])"
