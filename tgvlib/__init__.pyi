@@ -15,7 +15,7 @@ from . import (
     spectral,
 )
 from ._common.devices import use_device
-from ._common.warnings import ConvergenceWarning
+from ._common.warnings import ConvergenceWarning, InputWarning
 from .functional import tgv, tgv_bounds
 from .learning import learn
 from .restore import deblur, denoise, inpaint
@@ -25,6 +25,7 @@ from .total_variation import denoise_tv, tv
 
 __all__ = [
     "ConvergenceWarning",
+    "InputWarning",
     "Result",
     "Scheme",
     "consistency",

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .devices import has_float64, move
 from .threads import survive_a_fork
+from .warnings import advise
 
 # A NumPy array, a tensor, or anything that NumPy can turn into an array.
 Array = Any
@@ -77,20 +78,29 @@ def as_images(array: Array, name: str) -> Tensor:
     return images
 
 
-def as_float_image(image: Array) -> Tensor:
-    """Return floats as they are, and integers as a share of their type's largest value."""
-    values = as_tensor(image, "image")
+def white_of(image: Array) -> int:
+    """Return the largest value of an image's type if that is an integer type, and otherwise 1."""
     dtype = image.dtype if isinstance(image, Tensor) else np.asarray(image).dtype
     if isinstance(dtype, torch.dtype):
-        largest = 1 if dtype.is_floating_point or dtype == torch.bool else torch.iinfo(dtype).max
-    else:
-        largest = np.iinfo(dtype).max if dtype.kind in "iu" else 1
-    if largest >= 2**31 - 1 and values.numel() and 0 < values.abs().max() < 2**16:
-        raise ValueError(
-            f"image has type {dtype}, whose full scale would make it all but black. "
+        return 1 if dtype.is_floating_point or dtype == torch.bool else torch.iinfo(dtype).max
+    return int(np.iinfo(dtype).max) if dtype.kind in "iu" else 1
+
+
+def as_float_image(image: Array) -> Tensor:
+    """Return floats as they are, and integers as a share of their type's largest value."""
+    if getattr(image, "mode", None) in ("P", "PA"):  # of Pillow's
+        raise ValueError('image holds the indices of a palette. Pass image.convert("RGB").')
+    values, white = as_tensor(image, "image"), white_of(image)
+    if white >= 2**31 - 1 and values.numel() and 0 < (top := values.abs().max()) < white / 256:
+        message = (
+            f"image has integers of type {getattr(image, 'dtype', 'int64')}, whose full scale "
+            "would make it all but black. "
             "Convert it to the type that it was recorded in, such as uint8, or to floats."
         )
-    return values / float(largest) if largest > 1 else values
+        if top < 2**16:
+            raise ValueError(message)
+        advise(message)
+    return values / float(white) if white > 1 else values
 
 
 def require_finite(values: Tensor, name: str) -> None:
@@ -99,7 +109,8 @@ def require_finite(values: Tensor, name: str) -> None:
         count = int((~values.isfinite()).sum())
         raise ValueError(
             f"{name} has {count} NaN or infinite value(s). "
-            "Replace them with finite ones, for example with numpy.nan_to_num."
+            "Replace them with finite ones. If they mark missing pixels, fill them with inpaint, "
+            "or give denoise a masked array: numpy.ma.masked_invalid(image)."
         )
 
 

@@ -29,7 +29,7 @@ def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
         raise FileNotFoundError(f"Cannot write {path}: its folder is missing. Create it first.")
     temporary = path.with_name(f".{path.name[:40]}.{uuid.uuid4().hex[:8]}.part")
     try:
-        with temporary.open("xb") as file:
+        with temporary.open("x+b") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())

@@ -1,4 +1,4 @@
-"""How the library says that a result has not converged."""
+"""How the library says that a result has not converged, or that an input looks wrong."""
 
 import inspect
 import warnings
@@ -11,12 +11,20 @@ class ConvergenceWarning(UserWarning):
     """An iteration stopped at its limit before it met its tolerance."""
 
 
-def warn(message: str) -> None:
-    """Give a `ConvergenceWarning` that points at the first caller outside the library."""
+class InputWarning(UserWarning):
+    """An input is allowed, but is probably not what was meant."""
+
+
+def advise(message: str) -> None:
+    warn(message, InputWarning)
+
+
+def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
+    """Give a warning that points at the first caller outside the library."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "tgvlib":
         frame, level = frame.f_back, level + 1
-    warnings.warn(ConvergenceWarning(message), stacklevel=level)
+    warnings.warn(category(message), stacklevel=level)
 
 
 def warn_if_unconverged(

@@ -4,7 +4,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from ..images import FORMATS, format_of
+from ..images import FORMATS, ending_of, format_of
 
 _LITTER = "thumbs.db", "desktop.ini"
 
@@ -15,7 +15,7 @@ def images_in(folder: Path) -> list[Path]:
     for path in sorted(folder.iterdir()):
         if path.name.startswith(".") or path.name.lower() in _LITTER:
             continue
-        if not path.is_dir() and (path.suffix.lower() in FORMATS or _holds_image(path)):
+        if not path.is_dir() and (ending_of(path) or _holds_image(path)):
             found.append(path)
         else:
             reason = "a folder" if path.is_dir() else "not an image"
@@ -34,10 +34,11 @@ def _holds_image(path: Path) -> bool:
 
 def name_in(folder: Path, source: Path) -> Path:
     """Return the result's path: the same name, with its true format's ending if it has none."""
-    if source.suffix.lower() in FORMATS:
+    if ending_of(source):
         return folder / source.name
-    kind = format_of(source)
-    ending = next((ending for ending, format in FORMATS.items() if format.name == kind), ".png")
+    kind = (format_of(source) or "").upper()
+    own = (ending for ending, format in FORMATS.items() if format.name.upper() == kind)
+    ending = next(own, ".tif" if kind == "DICOM" else ".png")
     return folder / (source.name + ending)
 
 

@@ -1,6 +1,6 @@
 """The commands denoise, deblur and inpaint."""
 
-import math
+import itertools
 import sys
 import warnings
 from argparse import Namespace
@@ -9,17 +9,17 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import torch
 from tqdm import tqdm
 
 from .. import images, restore
 from .._common.devices import checked_device
 from .._common.progress import task
-from .._common.warnings import ConvergenceWarning
+from .._common.warnings import ConvergenceWarning, InputWarning
 from ..images import check_fit, format_for
 from ..restore import Choices
 from ..schemes import get_scheme
 from ..solver import Options
+from ._companions import Companion, companion
 from ._paths import check_writable, images_in, name_in
 from ._reporting import EXPECTED, FAILED, UNCONVERGED, one_line
 
@@ -31,7 +31,7 @@ def run(options: Namespace) -> int:
     options.device = checked_device(options.device)
     if options.scheme is not None:
         get_scheme(options.scheme)
-    extra = _blur_or_mask(options)
+    extra = companion(options)
     if source.is_dir():
         sources = images_in(source)
         if target.is_file():
@@ -56,81 +56,78 @@ def run(options: Namespace) -> int:
     return FAILED if FAILED in statuses else max(statuses)
 
 
-def _grey(path: Path) -> np.ndarray:
-    values = next(images.read(path)).values
-    return values.mean(2) if values.ndim == 3 else values
-
-
-def _blur_or_mask(options: Namespace) -> np.ndarray | None:
-    if getattr(options, "mask", None):
-        mask = _grey(options.mask)
-        return mask > mask.max() / 2
-    if getattr(options, "gaussian", None):
-        reach = math.ceil(4 * options.gaussian)
-        if reach > 1000:
-            raise ValueError(f"--gaussian {options.gaussian:g} is too wide. Pass up to 250 pixels.")
-        bell = np.exp(-((np.arange(-reach, reach + 1) / options.gaussian) ** 2) / 2)
-        return np.outer(bell, bell) / bell.sum() ** 2
-    if getattr(options, "psf", None):
-        psf = _grey(options.psf)
-        if not abs(psf.sum()) > 1e-6 * abs(psf).sum():
-            raise ValueError(f"{options.psf} sums to zero, or has NaN. Pass an image of the blur.")
-        return psf / psf.sum()
-    return None
-
-
-def _restore_file(source: Path, target: Path, extra: np.ndarray | None, options: Namespace) -> int:
+def _restore_file(source: Path, target: Path, extra: Companion, options: Namespace) -> int:
     kind = format_for(target)
     check_writable(target, options.force)
-    used, notes = list[Choices](), list[str]()
+    used, notes = list[Choices](), list(extra.notes)
+    if len(extra.pages) > 1 and len(extra.pages) != (count := sum(1 for _ in images.read(source))):
+        raise ValueError(
+            f"It has {count} page(s), and the mask {len(extra.pages)}. Pass one mask, or one each."
+        )
 
     def restored() -> Iterator[images.Picture]:
         pages = images.read(source)
-        for picture in pages:
+        for picture, own in zip(pages, itertools.cycle(extra.pages or [None]), strict=False):
             check_fit(target, picture)
-            if kind.name != "TIFF" and next(pages, None):
+            if not kind.pages and next(pages, None):
                 check_fit(target, picture, page=1)
-            # A TIFF does not say beforehand how many pages it has.
-            with task(shown=True, share=1 if kind.name != "TIFF" else 0.9 / (1 + len(used))):
-                values, weights = _restore_values(picture.values, extra, options)
+            if picture.missing is not None and picture.missing.all():
+                yield picture
+                continue
+            # A stack does not say beforehand how many pages it has.
+            with task(shown=True, share=0.9 / (1 + len(used)) if kind.pages else 1):
+                picture, weights = _restore_picture(picture, own, options)
             used.append(weights)
             notes.extend(picture.notes)
-            picture = replace(picture, values=values)
             yield picture
+        if not used:
+            raise ValueError("It declares all its pixels to be no-data. Pass a file with data.")
         check_writable(target, options.force)  # it may have appeared in the meantime
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ConvergenceWarning)
+        warnings.simplefilter("always", InputWarning)
         losses = images.write(target, restored())
     missed = [str(w.message) for w in caught if w.category is ConvergenceWarning]
+    notes += [str(w.message).rstrip(".") for w in caught if w.category is InputWarning]
     outcome = f"NOT converged ({missed[0]})" if missed else "converged"
     parts = [_describe(used, options), outcome, *dict.fromkeys(notes + losses)]
     tqdm.write(f"{source} -> {target}: {'; '.join(parts)}")
     return UNCONVERGED if missed else 0
 
 
-def _restore_values(
-    values: np.ndarray, extra: np.ndarray | None, options: Namespace
-) -> tuple[np.ndarray, Choices]:
+def _restore_picture(
+    picture: images.Picture, extra: np.ndarray | None, options: Namespace
+) -> tuple[images.Picture, Choices]:
+    values, missing = picture.values, picture.missing
+    if missing is not None:
+        missing = np.broadcast_to(missing.T, values.T.shape).T
     # Grey that was saved as colour must give what grey does.
     grey = values.shape[2:] == (3,) and all(
         (values[..., 0] == values[..., c]).all() for c in (1, 2)
     )
-    image = torch.from_numpy(values[..., 0] if grey else values)
+    image = values if missing is None else np.ma.masked_array(values, missing)
+    image = image[..., 0] if grey else image
     axis = -1 if image.ndim == 3 else None
-    given = Choices(options.alpha1, options.alpha0, getattr(options, "sigma", None), options.scheme)
+    white = images.full_scale(picture.dtype)
+    sigma = restore.sigma_on_the_float_scale(getattr(options, "sigma", None), white)
+    given = Choices(options.alpha1, options.alpha0, sigma, options.scheme)
     how = Options(tol=options.tol, max_iter=options.max_iter, device=options.device)
     if options.command == "denoise":
         u, used = restore.denoise_with(image, given, axis, how)
     elif options.command == "deblur":
         u, used = restore.deblur_with(image, extra, given, axis, how)
     else:
-        mask = np.isnan(np.atleast_3d(values)).any(2) if extra is None else extra
-        if extra is None and not mask.any():
-            raise ValueError("It has no NaN to fill. Pass --mask, white where pixels are missing.")
-        u, used = restore.inpaint_with(image, mask, given, axis, how)
-    result = u.cpu().numpy()
-    return np.repeat(result[..., None], 3, 2) if grey else result, used
+        if extra is None:  # then the gaps are what is to be filled
+            gaps = np.isnan(values) if missing is None else missing
+            extra, missing = np.atleast_3d(gaps).any(2), None
+            if not extra.any():
+                raise ValueError("It has no NaN to fill. Pass --mask, white where it has gaps.")
+        u, used = restore.inpaint_with(image, extra, given, axis, how)
+    result = np.repeat(np.asarray(u)[..., None], 3, 2) if grey else np.asarray(u)
+    if missing is not None:
+        result[missing] = values[missing]
+    return replace(picture, values=result, missing=missing), used
 
 
 def _describe(used: list[Choices], options: Namespace) -> str:

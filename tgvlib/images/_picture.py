@@ -2,13 +2,17 @@
 
 import io
 import math
+from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from PIL import Image, ImageCms
 
 from .._common import limits
+
+EXIF = "camera notes (EXIF)"
 
 
 class Refusal(Exception):  # noqa: N818
@@ -34,6 +38,11 @@ class Picture:
         Pixels per inch, across and down.
     notes : tuple of str
         What had to be converted in reading.
+    missing : boolean array, optional
+        Where the file declares that it has no data. `values` holds the file's marker there.
+    metadata : mapping
+        What else the file says about itself, by its name in words. `write` keeps each entry, or
+        names it as lost. The form of the entries is private.
     """
 
     values: np.ndarray
@@ -42,6 +51,8 @@ class Picture:
     profile: bytes | None = None
     dpi: tuple[float, float] | None = None
     notes: tuple[str, ...] = ()
+    missing: np.ndarray | None = None
+    metadata: Mapping[str, Any] = field(default_factory=dict)
 
 
 def full_scale(dtype: np.dtype) -> int:
@@ -97,6 +108,7 @@ def described(picture: Picture, orientation: object, dpi: object) -> Picture:
         picture,
         values=upright(picture.values),
         alpha=None if picture.alpha is None else upright(picture.alpha),
+        missing=None if picture.missing is None else upright(picture.missing),
         dpi=(sides[turned], sides[not turned]) if known else None,
     )
 

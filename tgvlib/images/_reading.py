@@ -1,49 +1,38 @@
 """Reading a file by what it holds, whatever its name."""
 
 import math
-import warnings
+import zlib
 from collections.abc import Iterator
-from dataclasses import replace
+from contextlib import suppress
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
-import imagecodecs
 import numpy as np
-from PIL import BmpImagePlugin, ExifTags, JpegImagePlugin, PngImagePlugin, WebPImagePlugin
 
 from .._common.files import PathLike, array_header
-from . import _tiff
-from ._picture import Picture, Refusal, check_size, described, from_samples, noted, without_ink
+from . import _pillow, _science, _tiff
+from ._picture import Picture, Refusal, check_size, from_samples
 
 _MOST_CHANNELS = 32  # in an array, beyond which its last axis is more likely a side
-# Opened by their classes, since `Image.open` has a limit of its own on the size.
-_PILLOW: dict[str, Any] = {
-    "PNG": PngImagePlugin.PngImageFile,
-    "JPEG": JpegImagePlugin.JpegImageFile,
-    "BMP": BmpImagePlugin.BmpImageFile,
-    "WebP": WebPImagePlugin.WebPImageFile,
-}
-_SIGNATURES = {
-    "PNG": (b"\x89PNG\r\n\x1a\n",),
-    "JPEG": (b"\xff\xd8\xff",),
-    "TIFF": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
-    "NPY": (b"\x93NUMPY",),
-}
+_SIGNATURES = {"TIFF": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), "NPY": (b"\x93NUMPY",)}
 
 
 def format_of(path: Path) -> str | None:
-    """Return the format that a file's first bytes announce, if it is one of ours."""
+    """Return the format that a file's first bytes announce, if it is one that we read."""
     with path.open("rb") as file:
-        head = file.read(18)
-    if head[:4] + head[8:12] == b"RIFFWEBP":
-        return "WebP"
-    if head[:2] + head[15:18] == b"BM\0\0\0":
-        return "BMP"
-    return next((name for name, starts in _SIGNATURES.items() if head.startswith(starts)), None)
+        head = file.read(6)
+        with suppress(OSError, EOFError, zlib.error):  # it may only look as if it were zipped
+            if kind := _science.format_of(file):
+                return kind
+        own = (name for name, starts in _SIGNATURES.items() if head.startswith(starts))
+        return next(own, None) or _pillow.format_of(file)
 
 
 def read(path: PathLike) -> Iterator[Picture]:
-    """Yield each page of a PNG, JPEG, TIFF, BMP, WebP or ``.npy`` file.
+    """Yield each page of an image file, or of a ``.npy`` file.
+
+    It reads any still image that Pillow does. FITS, NIfTI, DICOM and HEIC each need an extra, such
+    as ``tgvlib[fits]``.
 
     Palettes and CMYK become RGB, and an orientation tag is applied. A file that is damaged, is no
     image, or claims an absurd size raises a `ValueError`.
@@ -57,13 +46,15 @@ def read(path: PathLike) -> Iterator[Picture]:
     """
     path = Path(path)
     if (kind := format_of(path)) is None:
-        raise ValueError(f"{path} is not an image. Pass a PNG, JPEG, TIFF, BMP, WebP or .npy file.")
+        raise ValueError(f"{path} is not an image. Pass a file such as a PNG, JPEG or TIFF.")
     with path.open("rb") as file:
         try:
             if kind == "TIFF":
                 yield from _tiff.read(file)
+            elif kind in _science.LIBRARIES:
+                yield from _science.read(file, kind)
             else:
-                yield _array(file) if kind == "NPY" else _by_pillow(file, kind)
+                yield _array(file) if kind == "NPY" else _pillow.read(file, kind)
         except MemoryError:
             raise
         except Refusal as refusal:
@@ -88,36 +79,3 @@ def _array(file: IO[bytes]) -> Picture:
         raise EOFError("it is shorter than its header says")
     file.seek(0)
     return from_samples(np.load(file, allow_pickle=False))
-
-
-def _by_pillow(file: IO[bytes], kind: str) -> Picture:
-    head = file.read(30)
-    if head[8:16] == b"WEBPVP8X":  # its decoder allocates the canvas as it opens the file
-        width, height = (int.from_bytes(head[n : n + 3], "little") + 1 for n in (24, 27))
-        check_size(height, width, height * width)
-    file.seek(0)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*EXIF")  # damaged camera notes do no harm to the pixels
-        image = _PILLOW[kind](file)
-        check_size(image.height, image.width, image.height * image.width * len(image.getbands()))
-        if getattr(image, "n_frames", 1) > 1:
-            raise Refusal("is an animation. Save its frames as files, or as the pages of a TIFF.")
-        image.load()
-        orientation = image.getexif().get(ExifTags.Base.Orientation)
-
-    if kind == "PNG" and head[24] == 16:  # Pillow would drop 8 bits
-        file.seek(0)
-        samples = imagecodecs.png_decode(file.read())
-        picture = from_samples(samples, samples.shape[2:] in ((2,), (4,)))
-    elif image.mode == "CMYK" or (image.mode == "1" and not image.has_transparency_data):
-        picture = from_samples(np.asarray(image))
-    else:
-        mode = "L" if image.mode in ("1", "L", "LA") else "RGB"
-        alpha = image.has_transparency_data
-        picture = from_samples(np.asarray(image.convert(mode + "A" * alpha)), alpha)
-    picture = replace(picture, profile=image.info.get("icc_profile") or None)
-    if image.mode == "CMYK":
-        picture = without_ink(picture)
-    if image.mode == "P":
-        picture = noted(picture, "the palette became RGB")
-    return described(picture, orientation, image.info.get("dpi"))

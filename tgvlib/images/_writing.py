@@ -1,9 +1,11 @@
 """Writing a file that keeps all that its format can, and saying what it cannot."""
 
+import gzip
 import itertools
 import struct
 import zlib
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -13,8 +15,9 @@ import tifffile
 from PIL import Image
 
 from .._common.files import PathLike, atomic_write
-from . import _tiff
-from ._picture import Picture, full_scale
+from . import _science, _tiff, _tiff_tags
+from ._picture import EXIF, Picture, Refusal, full_scale
+from ._pillow import PNG_CHUNKS
 
 
 class Format(NamedTuple):
@@ -24,38 +27,54 @@ class Format(NamedTuple):
     bits: int | None  # None: any type of number, and any number of channels
     keeps: tuple[str, ...]
     longest_side: int = 2**31 - 1
+    pages: bool = False
 
 
 _ALL = "alpha", "profile", "dpi"
-_JPEG, _TIFF = Format("JPEG", 8, ("profile", "dpi"), 65500), Format("TIFF", None, _ALL)
+_JPEG = Format("JPEG", 8, ("profile", "dpi", EXIF, "XMP notes"), 65500)
+_TIFF = Format("TIFF", None, (*_ALL, *_tiff_tags.KEPT), pages=True)
+_FITS = Format("FITS", None, (_science.FITS_HEADER,), pages=True)
+_NIFTI = Format("NIfTI", None, (_science.NIFTI_HEADER,), pages=True)
 FORMATS = {
-    ".png": Format("PNG", 16, _ALL),
+    ".png": Format("PNG", 16, (*_ALL, EXIF, *PNG_CHUNKS)),
     ".tif": _TIFF,
     ".tiff": _TIFF,
     ".jpg": _JPEG,
     ".jpeg": _JPEG,
     ".bmp": Format("BMP", 8, ("dpi",)),
-    ".webp": Format("WebP", 8, ("alpha", "profile"), 16383),
+    ".webp": Format("WebP", 8, ("alpha", "profile", EXIF, "XMP notes"), 16383),
     ".npy": Format("NPY", None, ("alpha",)),
+    **dict.fromkeys([".fits", ".fit", ".fts", ".fits.gz"], _FITS),
+    **dict.fromkeys([".nii", ".nii.gz"], _NIFTI),
 }
 _WORDS = {"alpha": "alpha channel", "profile": "colour profile", "dpi": "resolution"}
 
 
+def ending_of(path: Path) -> str | None:
+    """Return the ending of a name, if it is that of a format which we write."""
+    return next((ending for ending in FORMATS if path.name.lower().endswith(ending)), None)
+
+
 def format_for(path: Path) -> Format:
     """Return the format that a file's name asks for."""
-    if path.suffix.lower() not in FORMATS:
+    if (ending := ending_of(path)) is None:
         raise ValueError(f"{path} names no format. End it in one of {', '.join(FORMATS)}.")
-    return FORMATS[path.suffix.lower()]
+    if (kind := FORMATS[ending]).name in _science.LIBRARIES:
+        try:
+            _science.library(kind.name)
+        except Refusal as refusal:
+            raise ValueError(f"{path} {refusal}") from None
+    return kind
 
 
 def check_fit(path: Path, picture: Picture, page: int = 0) -> None:
     """Refuse a format that would ruin the picture, rather than merely lose some precision."""
     kind, values = format_for(path), picture.values
-    if page and kind is not _TIFF:
+    if page and not kind.pages:
         raise ValueError(f"{path} cannot hold several pages. Name a .tif file.")
     if max(values.shape[:2]) > kind.longest_side:
         reason = f"a side of over {kind.longest_side} pixels"
-    elif kind.bits and values.shape[2:] not in ((), (3,)):
+    elif values.ndim == 3 and (kind in (_FITS, _NIFTI) or (kind.bits and values.shape[2] != 3)):
         reason = f"{values.shape[2]} channels"
     elif kind.bits and picture.dtype not in (np.uint8, np.uint16) and _far_out(values):
         reason = f"values from {np.nanmin(values):.3g} to {np.nanmax(values):.3g}"
@@ -69,7 +88,7 @@ def _far_out(values: np.ndarray) -> bool:
 
 
 def write(path: PathLike, pages: Picture | Iterable[Picture]) -> list[str]:
-    """Write one picture, or the pages of a TIFF, in the format that the name's ending asks for.
+    """Write one picture, or the pages of a stack, in the format that the name's ending asks for.
 
     The file appears, or replaces an older one, only once it is complete. Integers are rounded and
     clipped here. Returns a note on each thing that was clipped, or that the format cannot keep.
@@ -84,19 +103,26 @@ def write(path: PathLike, pages: Picture | Iterable[Picture]) -> list[str]:
     path = Path(path)
     kind, notes = format_for(path), list[str]()
     with atomic_write(path) as file:
-        tiff = None
+        tiff, first, stack = None, None, []
         for page, picture in enumerate([pages] if isinstance(pages, Picture) else pages):
             check_fit(path, picture, page)
             samples = _samples(picture, kind, notes)
+            first = first or replace(picture, values=np.empty((0, 0)), missing=None)
             if kind is _TIFF:
-                tiff = tiff or tifffile.TiffWriter(file)
+                tiff = tiff or tifffile.TiffWriter(file, byteorder="<")
                 _tiff.add_page(tiff, samples, picture)
+            elif kind.pages:
+                stack.append(samples)
             else:
                 _encode(file, samples, picture, kind)
+        if first is None:
+            raise ValueError(f"There is nothing to write to {path}. Pass at least one picture.")
         if tiff:
             tiff.close()
-        if not file.tell():
-            raise ValueError(f"There is nothing to write to {path}. Pass at least one picture.")
+            _tiff_tags.link_camera_notes(file, first)
+        elif stack:
+            whole = (_science.encode_fits if kind is _FITS else _science.encode_nifti)(stack, first)
+            file.write(gzip.compress(whole, 1, mtime=0) if path.suffix.lower() == ".gz" else whole)
     return list(dict.fromkeys(notes))
 
 
@@ -109,14 +135,30 @@ def _samples(picture: Picture, kind: Format, notes: list[str]) -> np.ndarray:
     for part in _ALL:
         if getattr(picture, part) is not None and part not in kind.keeps:
             notes.append(f"{kind.name} cannot keep the {_WORDS[part]}")
+    lost = [words for words in picture.metadata if words not in kind.keeps]
+    notes += [f"{kind.name} cannot keep the {words}" for words in lost]
     if kind is _JPEG:
         notes.append("JPEG is lossy")
     samples, clipped = _stored(picture.values, dtype)
+    if picture.missing is not None and dtype.kind != "f":
+        _keep_off_the_marker(samples, picture)
     if clipped:
         notes.append(f"{clipped:,} value(s) clipped")
     if picture.alpha is None or "alpha" not in kind.keeps:
         return samples
     return np.dstack([samples, _stored(picture.alpha / full_scale(picture.alpha.dtype), dtype)[0]])
+
+
+def _keep_off_the_marker(samples: np.ndarray, picture: Picture) -> None:
+    """Move by one level any value that was rounded onto the number which means no data."""
+    marker = _tiff_tags.no_data(picture)
+    if (
+        marker is not None
+        and picture.missing is not None
+        and picture.missing.shape == samples.shape
+    ):
+        hit = (samples == marker) & ~picture.missing
+        samples[hit] = marker + (1 if marker < np.iinfo(samples.dtype).max else -1)
 
 
 def _stored(values: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, int]:
@@ -137,6 +179,9 @@ def _encode(file: IO[bytes], samples: np.ndarray, picture: Picture, kind: Format
         file.write(_png(samples, picture))
     else:
         options: dict[str, Any] = {"icc_profile": picture.profile, "dpi": picture.dpi or (0, 0)}
+        if kind.name != "BMP":
+            options |= {"exif": picture.metadata.get(EXIF, b"")}
+            options |= {"xmp": picture.metadata.get("XMP notes", b"")}
         options |= {"quality": 95, "subsampling": 0} if kind is _JPEG else {}
         options |= {"lossless": True, "exact": True} if kind.name == "WebP" else {}
         Image.fromarray(samples).save(file, kind.name, **options)
@@ -144,7 +189,9 @@ def _encode(file: IO[bytes], samples: np.ndarray, picture: Picture, kind: Format
 
 def _png(samples: np.ndarray, picture: Picture) -> bytes:
     """Encode with libpng, as Pillow has no 16-bit colour, and add the chunks that it omits."""
-    chunks = []
+    chunks = [chunk for words in PNG_CHUNKS for chunk in picture.metadata.get(words, [])]
+    if EXIF in picture.metadata:
+        chunks.append(b"eXIf" + picture.metadata[EXIF].removeprefix(b"Exif\0\0"))
     if picture.profile:
         chunks.append(b"iCCP" + b"ICC profile\0\0" + zlib.compress(picture.profile))
     if picture.dpi:

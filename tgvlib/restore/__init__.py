@@ -3,6 +3,7 @@
 from ._deblur import deblur, deblur_with
 from ._denoise import denoise, denoise_with
 from ._inpaint import inpaint, inpaint_with
+from ._mistakes import background_of, sigma_on_the_float_scale
 from ._planes import Choices
 from ._weights import detail, weights_for_noise
 

@@ -2,13 +2,15 @@
 
 from torch import Tensor
 
-from .._common.arrays import Array, Weight, as_float_image, as_images, as_tensor
+from .._common.arrays import Array, Weight, as_float_image, as_images, as_tensor, white_of
 from .._common.devices import Device, move
 from .._common.files import PathLike
 from ..fidelity import Blurred, checked_psf
 from ..schemes import Scheme
 from ..solver import MAX_ITER, Options, minimiser
+from . import _gaps
 from ._colour import as_given, channels_first
+from ._mistakes import check_psf, sigma_on_the_float_scale
 from ._planes import Choices, restore_planes
 
 _LEAST_NOISE = 1e-3  # of the range, which deblurring assumes if it can see none
@@ -63,10 +65,14 @@ def deblur_with(
     image: Array, psf: Array, given: Choices, channel_axis: int | None, options: Options
 ) -> tuple[Array, Choices]:
     """Return what `deblur` does, and the weights that it used."""
-    channels = channels_first(as_images(as_float_image(image), "image"), channel_axis)
+    filled, _ = _gaps.fill(image, channel_axis)
+    channels = channels_first(as_images(as_float_image(filled), "image"), channel_axis)
     taps = checked_psf(
         move(as_tensor(psf, "psf"), channels.device, channels.dtype), channels.shape[1:]
     )
+
+    check_psf(taps)
+    given = given._replace(sigma=sigma_on_the_float_scale(given.sigma, white_of(image)))
 
     def solve_plane(
         f: Tensor, alpha1: Tensor, alpha0: Tensor, scheme: Scheme, span: float | None
@@ -77,4 +83,4 @@ def deblur_with(
     # TGV has to hold back the noise that the adjoint lets through, which is σ times this norm.
     gain = float(taps.norm())
     u, used = restore_planes(channels, given, solve_plane, options.progress, gain, _LEAST_NOISE)
-    return as_given(u, image, channel_axis), used
+    return _gaps.masked_like(as_given(u, image, channel_axis), image), used

@@ -5,12 +5,14 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from .._common.arrays import Array, Weight, as_float_image, as_images
+from .._common.arrays import Array, Weight, as_float_image, as_images, white_of
 from .._common.devices import Device, choose_device
 from .._common.files import PathLike
 from ..schemes import Scheme
 from ..solver import MAX_ITER, Options, minimiser, pixels_that_fit
+from . import _gaps
 from ._colour import as_given, channels_first
+from ._mistakes import sigma_on_the_float_scale
 from ._planes import Choices, range_of, restore_planes
 from ._tiles import in_tiles
 
@@ -97,7 +99,9 @@ def denoise_with(
     tile: int | None = TILE,
 ) -> tuple[Array, Choices]:
     """Return what `denoise` does, and the weights that it used."""
-    channels = channels_first(as_images(as_float_image(image), "image"), channel_axis)
+    filled, _ = _gaps.fill(image, channel_axis)
+    given = given._replace(sigma=sigma_on_the_float_scale(given.sigma, white_of(image)))
+    channels = channels_first(as_images(as_float_image(filled), "image"), channel_axis)
     if tile is not None and not (isinstance(tile, int) and tile >= 8):
         raise ValueError(f"tile is {tile!r}. Pass a side of at least 8 pixels, or None.")
 
@@ -122,4 +126,4 @@ def denoise_with(
         return in_tiles(solve_tile, f, side, allowed, periodic)
 
     u, used = restore_planes(channels, given, solve_plane, options.progress)
-    return as_given(u, image, channel_axis), used
+    return _gaps.masked_like(as_given(u, image, channel_axis), image), used

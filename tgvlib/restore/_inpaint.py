@@ -1,5 +1,6 @@
 """Filling in missing pixels."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,6 +11,7 @@ from ..fidelity import KnownPixels
 from ..schemes import Scheme
 from ..solver import MAX_ITER, Options, minimiser
 from ._colour import as_given, channels_first
+from ._gaps import has_gaps
 from ._planes import Choices, restore_planes
 
 
@@ -63,6 +65,11 @@ def inpaint_with(
     image: Array, mask: Array, given: Choices, channel_axis: int | None, options: Options
 ) -> tuple[Array, Choices]:
     """Return what `inpaint` does, and the weights that it used."""
+    if has_gaps(image):  # what it masks is missing too, and is filled with the rest
+        own = np.ma.getmaskarray(image)
+        own = own if channel_axis is None else own.any(channel_axis)
+        if own.shape == np.shape(mask):
+            image, mask = image.data, own | as_mask(mask, "mask").cpu().numpy()
     channels = channels_first(as_field(as_float_image(image), "image"), channel_axis)
     known = ~as_mask(mask, "mask").to(channels.device)
     if known.shape != channels.shape[1:]:

@@ -1,0 +1,137 @@
+"""The formats that Pillow reads, and what PNG and a camera say about a picture."""
+
+import struct
+import warnings
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from typing import IO, Any
+
+import imagecodecs
+import numpy as np
+from PIL import ExifTags, Image
+
+from ._picture import (
+    EXIF,
+    Picture,
+    Refusal,
+    check_size,
+    described,
+    from_samples,
+    noted,
+    without_ink,
+)
+
+# EPS would run a program, and of the others Pillow knows only the names.
+_NOT_READ = "EPS", "BUFR", "GRIB", "HDF5", "MPEG", "WMF"
+_STILL = "MPO", "PSD"  # their further frames are views or layers
+PNG_CHUNKS = {
+    "gamma and colour space": (b"gAMA", b"cHRM", b"sRGB", b"cICP"),
+    "PNG text notes": (b"tEXt", b"zTXt", b"iTXt"),
+}
+
+
+def format_of(file: IO[bytes]) -> str | None:
+    """Return Pillow's name for a file's format, if it reads that."""
+    Image.init()
+    file.seek(0)
+    head = file.read(16)
+    for name, (opener, accepts) in Image.OPEN.items():
+        if name in _NOT_READ or (accepts and accepts(head) is not True):
+            continue
+        if name in ("PNG", "JPEG", "WEBP"):  # sure signs, so a failure to open means damage
+            return name
+        with suppress(Exception), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            file.seek(0)
+            opener(file, "")
+            return name
+    return "BMP" if head[:2] + head[15:] == b"BM\0" else None
+
+
+def read(file: IO[bytes], kind: str) -> Picture:
+    """Return the one picture in a file."""
+    head = file.read(30)
+    if head[8:16] == b"WEBPVP8X":  # its decoder allocates the canvas as it opens the file
+        width, height = (int.from_bytes(head[n : n + 3], "little") + 1 for n in (24, 27))
+        check_size(height, width, height * width)
+    file.seek(0)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*EXIF")  # damaged camera notes do no harm to the pixels
+        image: Any = Image.OPEN[kind][0](file, "")  # `Image.open` has a size limit of its own
+        check_size(image.height, image.width, image.height * image.width * len(image.getbands()))
+        frames = getattr(image, "n_frames", 1)
+        if frames > 1 and image.format not in _STILL:
+            raise Refusal("is an animation. Save its frames as files, or as the pages of a TIFF.")
+        deep = _deep_samples(file, image, head)
+        image.load()
+        orientation = image.getexif().get(ExifTags.Base.Orientation)
+        metadata = camera_notes(image.getexif())
+
+    if deep is None:
+        picture = _from_image(image)
+    else:
+        picture = from_samples(deep, deep.shape[2:] in ((2,), (4,)))
+    if kind == "PNG":
+        metadata |= _png_chunks(file)
+    elif image.info.get("xmp"):
+        metadata["XMP notes"] = image.info["xmp"]
+    picture = replace(picture, profile=image.info.get("icc_profile") or None, metadata=metadata)
+    if image.mode == "CMYK":
+        picture = without_ink(picture)
+    if image.mode in ("P", "PA"):
+        picture = noted(picture, "the palette became RGB")
+    if frames > 1:
+        more = "further view(s) of the MPO file" if image.format == "MPO" else "separate layers"
+        picture = noted(picture, f"{frames - (image.format == 'MPO')} {more} not kept")
+    return described(picture, orientation, image.info.get("dpi"))
+
+
+def camera_notes(exif: Image.Exif) -> dict[str, Any]:
+    """Return the EXIF of a picture that has been made upright, if it has any."""
+    exif.pop(ExifTags.Base.Orientation, None)
+    try:
+        return {EXIF: exif.tobytes()} if exif else {}
+    except (ValueError, TypeError, struct.error):
+        return {f"damaged {EXIF}": None}  # which no format keeps, so that it is named
+
+
+def _deep_samples(file: IO[bytes], image: Any, head: bytes) -> np.ndarray | None:
+    """Return the samples of a file that has more than the 8 bits of colour that Pillow keeps."""
+    file.seek(0)
+    if image.format == "PNG" and head[24] == 16:
+        return imagecodecs.png_decode(file.read())
+    if image.format == "JPEG2000" and image.mode in ("RGB", "RGBA"):
+        samples = imagecodecs.jpeg2k_decode(file.read())
+        return samples if samples.dtype == np.uint16 else None
+    if head[:2] == b"P6" and image.tile[0][0] == "ppm" and (white := image.tile[0][3][-1]) > 255:
+        file.seek(image.tile[0][2])
+        raw = np.frombuffer(file.read(6 * image.width * image.height), ">u2")
+        return np.rint(raw * (65535 / white)).astype(np.uint16).reshape(image.height, -1, 3)
+    return None
+
+
+def _from_image(image: Image.Image) -> Picture:
+    if image.mode == "I" and image.format == "PPM":  # 16 bits, which Pillow holds in 32
+        return from_samples(np.asarray(image).astype(np.uint16))
+    as_it_is = image.mode == "CMYK" or image.mode[0] in "IF"
+    if as_it_is or (image.mode == "1" and not image.has_transparency_data):
+        return from_samples(np.asarray(image))
+    mode, alpha = "L" if image.mode in ("1", "L", "LA") else "RGB", image.has_transparency_data
+    return from_samples(np.asarray(image.convert(mode + "A" * alpha)), alpha)
+
+
+def _png_chunks(file: IO[bytes]) -> dict[str, list[bytes]]:
+    def chunks() -> Iterator[tuple[str, bytes]]:
+        file.seek(8)
+        while len(head := file.read(8)) == 8 and head[4:] != b"IEND":
+            length, end = int.from_bytes(head[:4]), file.tell()
+            for words, names in PNG_CHUNKS.items():
+                if head[4:] in names:
+                    yield words, head[4:] + file.read(length)
+            file.seek(end + length + 4)
+
+    found: dict[str, list[bytes]] = {}
+    for words, chunk in chunks():
+        found.setdefault(words, []).append(chunk)
+    return found

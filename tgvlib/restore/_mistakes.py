@@ -1,0 +1,40 @@
+"""Inputs that are allowed, but most likely not what was meant."""
+
+import numpy as np
+from torch import Tensor
+
+from .._common.arrays import Weight
+from .._common.warnings import advise
+
+
+def sigma_on_the_float_scale(sigma: Weight | None, white: int) -> Weight | None:
+    """Take a σ of 1 or more for grey levels, if the image was of integers with this white."""
+    if not isinstance(sigma, int | float | np.number) or not 1 <= sigma < white or white > 2**16:
+        return sigma
+    advise(
+        f"sigma is on a scale where white is 1, so {sigma:g} was taken for grey levels. "
+        f"Pass {sigma:g} / {white} = {sigma / white:.3g} to say so."
+    )
+    return float(sigma) / white
+
+
+def background_of(psf: Tensor | np.ndarray) -> float:
+    """Return the level of an even floor under a peak, such as a camera's offset, or else 0."""
+    taps = psf.detach().cpu().numpy() if isinstance(psf, Tensor) else psf
+    if min(taps.shape) < 5:
+        return 0.0
+    rim = np.r_[taps[0], taps[-1], taps[1:-1, 0], taps[1:-1, -1]]
+    floor = float(np.median(rim))
+    even = rim.std() < 0.2 * floor and taps.max() > 1.5 * floor
+    return floor if even and floor * taps.size > 0.05 * taps.sum() else 0.0
+
+
+def check_psf(taps: Tensor) -> None:
+    """Warn of a blur that would spoil the result without any error."""
+    if (total := float(taps.sum())) >= 10:
+        advise(
+            f"psf sums to {total:g}, which makes the result that many times darker. "
+            "Divide it by its sum, as floats."
+        )
+    if floor := background_of(taps):
+        advise(f"psf seems to stand on a background of {floor:.3g}. Subtract that offset first.")
