@@ -18,7 +18,7 @@ from ._common.devices import use_device
 from ._common.warnings import ConvergenceWarning, InputWarning
 from .functional import tgv, tgv_bounds
 from .learning import learn
-from .restore import deblur, denoise, inpaint
+from .restore import automatic_settings, deblur, denoise, inpaint
 from .schemes import Scheme, get_scheme
 from .solver import Result, solve
 from .total_variation import denoise_tv, tv
@@ -28,6 +28,7 @@ __all__ = [
     "InputWarning",
     "Result",
     "Scheme",
+    "automatic_settings",
     "consistency",
     "constraints",
     "datasets",

@@ -48,7 +48,9 @@ def test_the_shipped_filters_give_their_stored_scores(tmp_path, monkeypatch):
         assert fingerprint(name) == pytest.approx(stored, abs=0.01)
 
 
-@pytest.mark.parametrize("name", ["beyond", "small", "peers", "weights", "transfer", "deblurring"])
+@pytest.mark.parametrize(
+    "name", ["beyond", "small", "peers", "camera", "weights", "transfer", "deblurring"]
+)
 def test_a_quick_run_stores_what_a_full_one_does(tmp_path, name):
     assert reproduce(name, tmp_path).keys() == shipped(name).keys()
 

@@ -16,7 +16,7 @@ from ..datasets import add_noise, random_crops
 from ..experiments import best_weight, restore
 from ..learning import learn
 from ..metrics import psnr
-from ..restore import weights_for_noise
+from ..restore import automatic_settings
 from ..schemes import Scheme, get_scheme
 from ._paths import check_writable, images_in
 from ._reporting import EXPECTED, FAILED, one_line
@@ -47,7 +47,7 @@ def run(options: Namespace) -> int:
     if not sigma > 0:
         raise ValueError("The noisy images equal the clean ones. Name two different folders.")
     standard = get_scheme("standard")
-    usual = (weights_for_noise(standard, f, sigma)[0] for f in torch.from_numpy(noisy[:200]))
+    usual = (automatic_settings(f, sigma=sigma, scheme=standard)[0].alpha1 for f in noisy[:200])
     alpha1 = float(f"{np.mean([float(alpha) for alpha in usual]):.3g}")
 
     checkpoint = target.with_suffix(".checkpoint.npz")

@@ -13,9 +13,11 @@ EXPERIMENTS = {
     "small": "long trainings of the small schemes, and other test crops",
     "peers": "quality against time, beside non-local means and BM3D",
     "weights": "the rule for the default weights",
+    "camera": "how a camera's noise is told from texture",
     "transfer": "every training set against every test set",
     "deblurring": "filters learned for a blur",
 }
+TOL = 1e-3  # told by its identity from the same number on the command line
 _EXAMPLES = {
     "denoise": [
         "tgvlib denoise noisy.png clean.png",
@@ -115,7 +117,11 @@ def _restoring(parser: argparse.ArgumentParser, noisy: bool) -> None:
     add("--alpha0", type=positive, help="the second-order weight (default: twice alpha1)")
     default = "natural, or with weights handcrafted-4-4" if noisy else "handcrafted-4-4"
     add("--scheme", help=f"a name from `tgvlib schemes`, or a file (default: {default})")
-    add("--tol", type=positive, default=1e-3, help="the RMS error, of the range (default: 0.001)")
+    if noisy:
+        add("--strength", type=positive, default=1.0, help="above 1 smooths more (default: 1)")
+    parser.set_defaults(strength=1.0)
+    tol = "the RMS error, of the range (default: 0.001, or what the noise hides)"
+    add("--tol", type=positive, default=TOL, help=tol)
     add("--max-iter", type=count, default=200_000, help="when to give up (default: 200000)")
     _common(parser)
 

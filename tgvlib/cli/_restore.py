@@ -16,10 +16,11 @@ from .._common.devices import checked_device
 from .._common.progress import task
 from .._common.warnings import ConvergenceWarning, InputWarning
 from ..images import check_fit, format_for
-from ..restore import Choices
+from ..restore import Choices, Plane
 from ..schemes import get_scheme
 from ..solver import Options
 from ._companions import Companion, companion
+from ._parser import TOL
 from ._paths import check_writable, images_in, name_in
 from ._reporting import EXPECTED, FAILED, UNCONVERGED, one_line
 
@@ -59,7 +60,7 @@ def run(options: Namespace) -> int:
 def _restore_file(source: Path, target: Path, extra: Companion, options: Namespace) -> int:
     kind = format_for(target)
     check_writable(target, options.force)
-    used, notes = list[Choices](), list(extra.notes)
+    used, notes = list[Plane](), list(extra.notes)
     if len(extra.pages) > 1 and len(extra.pages) != (count := sum(1 for _ in images.read(source))):
         raise ValueError(
             f"It has {count} page(s), and the mask {len(extra.pages)}. Pass one mask, or one each."
@@ -76,8 +77,8 @@ def _restore_file(source: Path, target: Path, extra: Companion, options: Namespa
                 continue
             # A stack does not say beforehand how many pages it has.
             with task(shown=True, share=0.9 / (1 + len(used)) if kind.pages else 1):
-                picture, weights = _restore_picture(picture, own, options)
-            used.append(weights)
+                picture, planes = _restore_picture(picture, own, options)
+            used.append(planes[0])
             notes.extend(picture.notes)
             yield picture
         if not used:
@@ -98,7 +99,7 @@ def _restore_file(source: Path, target: Path, extra: Companion, options: Namespa
 
 def _restore_picture(
     picture: images.Picture, extra: np.ndarray | None, options: Namespace
-) -> tuple[images.Picture, Choices]:
+) -> tuple[images.Picture, list[Plane]]:
     values, missing = picture.values, picture.missing
     if missing is not None:
         missing = np.broadcast_to(missing.T, values.T.shape).T
@@ -111,10 +112,10 @@ def _restore_picture(
     axis = -1 if image.ndim == 3 else None
     white = images.full_scale(picture.dtype)
     sigma = restore.sigma_on_the_float_scale(getattr(options, "sigma", None), white)
-    given = Choices(options.alpha1, options.alpha0, sigma, options.scheme)
+    given = Choices(options.alpha1, options.alpha0, sigma, options.scheme, options.strength)
     how = Options(tol=options.tol, max_iter=options.max_iter, device=options.device)
     if options.command == "denoise":
-        u, used = restore.denoise_with(image, given, axis, how)
+        u, used = restore.denoise_with(image, given, axis, how, until_unseen=options.tol is TOL)
     elif options.command == "deblur":
         u, used = restore.deblur_with(image, extra, given, axis, how)
     else:
@@ -130,7 +131,7 @@ def _restore_picture(
     return replace(picture, values=result, missing=missing), used
 
 
-def _describe(used: list[Choices], options: Namespace) -> str:
+def _describe(used: list[Plane], options: Namespace) -> str:
     """Name the noise level and the weights; over several pages, their ranges."""
     parts = [f"{len(used)} pages"] if len(used) > 1 else []
     for name in ("sigma", "alpha1", "alpha0"):
@@ -139,4 +140,6 @@ def _describe(used: list[Choices], options: Namespace) -> str:
             ends = " to ".join(dict.fromkeys(f"{end:.3g}" for end in (each[0], each[-1])))
             estimated = name == "sigma" and options.sigma is None
             parts.append(f"{name} {ends}{' (estimated)' * estimated}")
+    kinds = sorted({plane.noise for plane in used} & {"camera", "photon"}, key=str)
+    parts += [f"{kind} noise" for kind in kinds]
     return ", ".join([*parts, f"scheme {used[0].scheme}"])

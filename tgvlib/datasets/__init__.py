@@ -8,6 +8,7 @@ from skimage import draw
 
 from .._common.files import PathLike, cache_folder
 from ._bsds import bsds500_folder
+from ._camera import simulated_camera
 from ._scanner import parallel_beam
 
 __all__ = [
@@ -18,6 +19,7 @@ __all__ = [
     "natural_photographs",
     "parallel_beam",
     "random_crops",
+    "simulated_camera",
     "synthetic_images",
 ]
 
@@ -59,9 +61,9 @@ def natural_images(
 
 
 def natural_photographs(
-    split: str, count: int = 200, *, folder: PathLike | None = None
+    split: str, count: int = 200, *, folder: PathLike | None = None, colour: bool = False
 ) -> list[np.ndarray]:
-    """Return the whole grey photographs that `natural_images` crops."""
+    """Return the whole photographs that `natural_images` crops, in grey unless `colour` is set."""
     _check_split(split)
     place = bsds500_folder(folder) / split
     names = sorted(path.name for path in place.glob("*.jpg") if not path.name.startswith("."))
@@ -72,7 +74,7 @@ def natural_photographs(
     photographs = []
     for name in names[:count]:
         with Image.open(place / name) as file:
-            photographs.append(np.asarray(file.convert("L")) / 255)
+            photographs.append(np.asarray(file.convert("RGB" if colour else "L")) / 255)
     return photographs
 
 

@@ -10,6 +10,7 @@ from skimage.restoration import denoise_tv_chambolle
 
 from ..datasets import add_noise, centre_crop
 from ..metrics import psnr
+from ..noise import estimate
 from ..restore import denoise, detail
 from ..schemes import Scheme, get_scheme, scheme_names
 from ._photographs import crops, photographs
@@ -28,7 +29,8 @@ def _fit(name: str, quick: bool) -> list[float]:
     )
     sigma = np.geomspace(SIGMAS[0], SIGMAS[-1], len(clean))
     noisy = add_noise(clean, sigma[:, None, None])
-    log_detail = np.log([detail(torch.from_numpy(f), s) for f, s in zip(noisy, sigma, strict=True)])
+    steps = [estimate(f[None]).step[0] for f in noisy]
+    log_detail = np.log([detail(x, s) for x, s in zip(steps, torch.tensor(sigma), strict=True)])
     c, q = _FIRST_GUESS
     for _ in range(4):
         guess = np.log(c) - q * log_detail

@@ -1,10 +1,10 @@
 """Denoising, deblurring and inpainting for images as they come, with scikit-image's habits."""
 
+from ._choices import Choices, Plane
 from ._deblur import deblur, deblur_with
-from ._denoise import denoise, denoise_with
+from ._denoise import Settings, automatic_settings, denoise, denoise_with
 from ._inpaint import inpaint, inpaint_with
 from ._mistakes import background_of, sigma_on_the_float_scale
-from ._planes import Choices
 from ._weights import detail, weights_for_noise
 
-__all__ = ["deblur", "denoise", "inpaint"]
+__all__ = ["Settings", "automatic_settings", "deblur", "denoise", "inpaint"]

@@ -5,20 +5,15 @@ the luminance, and leaves two smooth planes of colour. It changes neither a squa
 noise. Any other number of channels is left as it is, since they need have nothing in common.
 """
 
-import math
 from collections.abc import Iterable, Iterator
 
 import torch
 from torch import Tensor
 
 from .._common.arrays import Array, like
+from .._common.colour import BASIS
 
 CHROMINANCE_WEIGHT = 1.5
-_BASIS = [
-    [x / math.sqrt(3) for x in (1, 1, 1)],
-    [x / math.sqrt(2) for x in (1, 0, -1)],
-    [x / math.sqrt(6) for x in (1, -2, 1)],
-]
 
 
 def channels_first(image: Tensor, channel_axis: int | None) -> Tensor:
@@ -47,18 +42,24 @@ def as_given(channels: Tensor, image: Array, channel_axis: int | None) -> Array:
 
 def split(channels: Tensor) -> Iterator[Tensor]:
     """Yield the planes, one at a time to spare memory."""
-    if len(channels) != 3:
-        yield from channels
-        return
     red, green, blue = channels
-    for r, g, b in _BASIS:
+    for r, g, b in BASIS:
         yield (r * red).add_(green, alpha=g).add_(blue, alpha=b)
 
 
 def add_up(changes: Iterable[Tensor], channels: Tensor) -> Tensor:
     """Return red, green and blue, after a change to each plane."""
     result = channels.clone(memory_format=torch.preserve_format)
-    for shares, change in zip(_BASIS, changes, strict=True):
+    for shares, change in zip(BASIS, changes, strict=True):
         for channel, share in enumerate(shares):
             result[channel].add_(change, alpha=share)
     return result
+
+
+def has_alpha(channels: Tensor) -> bool:
+    """Tell whether the last of four channels is an opacity: nearly all of it 0 or else opaque."""
+    if len(channels) != 4:
+        return False
+    last = channels[3]
+    top = float(last.max())
+    return top in (1, 255, 65535) and float(((last == top) | (last == 0)).float().mean()) > 0.8

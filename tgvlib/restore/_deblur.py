@@ -1,5 +1,7 @@
 """Undoing a known blur."""
 
+from dataclasses import replace
+
 from torch import Tensor
 
 from .._common.arrays import Array, Weight, as_float_image, as_images, as_tensor, white_of
@@ -9,9 +11,10 @@ from ..fidelity import Blurred, checked_psf
 from ..schemes import Scheme
 from ..solver import MAX_ITER, Options, minimiser
 from . import _gaps
+from ._choices import Choices, Plane, choose, measure
 from ._colour import as_given, channels_first
 from ._mistakes import check_psf, sigma_on_the_float_scale
-from ._planes import Choices, restore_planes
+from ._planes import by_groups, restore_planes
 
 _LEAST_NOISE = 1e-3  # of the range, which deblurring assumes if it can see none
 
@@ -31,6 +34,7 @@ def deblur(
     backend: str = "auto",
     progress: bool = True,
     device: Device = None,
+    strength: float = 1.0,
 ) -> Array:
     """Return the minimiser of ``½ |psf ∗ u − image|² + TGV(u)``.
 
@@ -41,7 +45,7 @@ def deblur(
         It is used as it is, so it should sum to 1.
     boundary, tol, max_iter, backend, progress, device
         As for `solve`.
-    image, alpha1, alpha0, sigma, scheme, channel_axis
+    image, alpha1, alpha0, sigma, scheme, channel_axis, strength
         As for `denoise`. The default weights are its own times the Euclidean norm of `psf`. An
         estimated `sigma` is at least a thousandth of the image's range.
 
@@ -58,14 +62,15 @@ def deblur(
         progress=progress,
         device=device,
     )
-    return deblur_with(image, psf, Choices(alpha1, alpha0, sigma, scheme), channel_axis, options)[0]
+    given = Choices(alpha1, alpha0, sigma, scheme, strength)
+    return deblur_with(image, psf, given, channel_axis, options)[0]
 
 
 def deblur_with(
     image: Array, psf: Array, given: Choices, channel_axis: int | None, options: Options
-) -> tuple[Array, Choices]:
+) -> tuple[Array, list[Plane]]:
     """Return what `deblur` does, and the weights that it used."""
-    filled, _ = _gaps.fill(image, channel_axis)
+    filled, gaps = _gaps.fill(image, channel_axis)
     channels = channels_first(as_images(as_float_image(filled), "image"), channel_axis)
     taps = checked_psf(
         move(as_tensor(psf, "psf"), channels.device, channels.dtype), channels.shape[1:]
@@ -74,13 +79,17 @@ def deblur_with(
     check_psf(taps)
     given = given._replace(sigma=sigma_on_the_float_scale(given.sigma, white_of(image)))
 
-    def solve_plane(
-        f: Tensor, alpha1: Tensor, alpha0: Tensor, scheme: Scheme, span: float | None
-    ) -> Tensor:
+    def solve_plane(f: Tensor, plane: Plane, span: float | None) -> Tensor:
         span = span and span / abs(float(taps.sum()))
-        return minimiser(Blurred(f, taps), alpha1, alpha0, scheme, options, span)
+        return minimiser(Blurred(f, taps), plane.alpha1, plane.alpha0, plane.scheme, options, span)
 
-    # TGV has to hold back the noise that the adjoint lets through, which is σ times this norm.
-    gain = float(taps.norm())
-    u, used = restore_planes(channels, given, solve_plane, options.progress, gain, _LEAST_NOISE)
+    def restore(group: Tensor) -> tuple[Tensor, list[Plane]]:
+        noise = measure(group, given, gaps)
+        # What a blur has left of the texture would pass for a camera's noise.
+        noise = noise and replace(noise, camera=(0.0,) * len(group))
+        # TGV has to hold back the noise that the adjoint lets through, which is σ times this norm.
+        planes = choose(given, noise, len(group), float(taps.norm()), _LEAST_NOISE)
+        return restore_planes(group, planes, solve_plane), planes
+
+    u, used = by_groups(channels, restore, options.progress)
     return _gaps.masked_like(as_given(u, image, channel_axis), image), used

@@ -10,9 +10,10 @@ from .._common.files import PathLike
 from ..fidelity import KnownPixels
 from ..schemes import Scheme
 from ..solver import MAX_ITER, Options, minimiser
+from ._choices import Choices, Plane, choose
 from ._colour import as_given, channels_first
 from ._gaps import has_gaps
-from ._planes import Choices, restore_planes
+from ._planes import by_groups, restore_planes
 
 
 def inpaint(
@@ -63,7 +64,7 @@ def inpaint(
 
 def inpaint_with(
     image: Array, mask: Array, given: Choices, channel_axis: int | None, options: Options
-) -> tuple[Array, Choices]:
+) -> tuple[Array, list[Plane]]:
     """Return what `inpaint` does, and the weights that it used."""
     if has_gaps(image):  # what it masks is missing too, and is filled with the rest
         own = np.ma.getmaskarray(image)
@@ -82,14 +83,16 @@ def inpaint_with(
     as_images(channels[:, known], "image, outside the mask,")
     filled = torch.where(known, channels, channels[:, known][:, :1, None])
 
-    def solve_plane(
-        f: Tensor, alpha1: Tensor, alpha0: Tensor, scheme: Scheme, span: float | None
-    ) -> Tensor:
+    def solve_plane(f: Tensor, plane: Plane, span: float | None) -> Tensor:
+        alpha1, alpha0, scheme = plane[:3]
         if not (alpha1 and alpha0):
             raise ValueError("With a zero weight any filling is as good. Pass positive weights.")
         return minimiser(KnownPixels(f, known), alpha1, alpha0, scheme, options, span)
 
-    if given.alpha1 is None:
-        given = Choices(1.0, given.alpha0, None, given.scheme)
-    u, used = restore_planes(filled, given, solve_plane, options.progress)
+    def restore(group: Tensor) -> tuple[Tensor, list[Plane]]:
+        weights = given._replace(alpha1=1.0) if given.alpha1 is None else given
+        planes = choose(weights, None, len(group))
+        return restore_planes(group, planes, solve_plane), planes
+
+    u, used = by_groups(filled, restore, options.progress)
     return as_given(torch.where(known, channels, u), image, channel_axis), used

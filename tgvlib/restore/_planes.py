@@ -1,35 +1,20 @@
 """Restoring an image plane by plane, each with the weights that suit it."""
 
-from collections.abc import Iterator
-from typing import NamedTuple, Protocol
+from collections.abc import Callable, Iterator
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from .._common.arrays import Weight, as_weights
-from .._common.files import PathLike
 from .._common.progress import task
-from ..schemes import Scheme, get_scheme
 from . import _colour
-from ._noise import estimate_noise
-from ._weights import weights_for_noise
-
-
-class Choices(NamedTuple):
-    """What the caller chose or, as a result, what was used for the first plane."""
-
-    alpha1: Weight | None
-    alpha0: Weight | None
-    sigma: Weight | None
-    scheme: Scheme | PathLike | None
+from ._choices import Plane
 
 
 class PlaneSolver(Protocol):
     """Restores one plane. `span` is the range by which to judge the error, if not the plane's."""
 
-    def __call__(
-        self, f: Tensor, alpha1: Tensor, alpha0: Tensor, scheme: Scheme, span: float | None
-    ) -> Tensor: ...
+    def __call__(self, f: Tensor, plane: Plane, span: float | None) -> Tensor: ...
 
 
 def range_of(values: Tensor) -> float:
@@ -37,48 +22,33 @@ def range_of(values: Tensor) -> float:
     return high - low
 
 
+def by_groups(
+    channels: Tensor, restore: Callable[[Tensor], tuple[Tensor, list[Plane]]], progress: bool
+) -> tuple[Tensor, list[Plane]]:
+    """Restore three channels (C, M, N) together, and any other number one by one."""
+    groups, results, used = [channels] if len(channels) == 3 else channels.split(1), [], []
+    with task(progress):
+        for n, group in enumerate(groups):
+            with task(progress, share=1 / (len(groups) - n)):
+                u, planes = restore(group)
+            results.append(u)
+            used += planes
+    return results[0] if len(results) == 1 else torch.cat(results), used
+
+
 def restore_planes(
-    channels: Tensor,
-    given: Choices,
-    solve_plane: PlaneSolver,
-    progress: bool,
-    noise_gain: float = 1,
-    least_noise: float = 0,
-) -> tuple[Tensor, Choices]:
-    """Restore each plane of an image (C, M, N), and say which weights the first one got.
-
-    Default weights are multiplied by `noise_gain`, and an estimated σ is at least `least_noise` of
-    the range.
-    """
-
-    def number(value: Weight, name: str) -> Tensor:
-        return as_weights(value, name, (), channels.device)[0]
-
-    default = "natural" if given.alpha1 is None and given.alpha0 is None else "handcrafted-4-4"
-    name = default if given.scheme is None else given.scheme
-    scheme, colour, used = get_scheme(name), len(channels) == 3, []
-    span = range_of(channels) if colour else None
+    channels: Tensor, planes: list[Plane], solve_plane: PlaneSolver, span: float | None = None
+) -> Tensor:
+    """Restore a grey image (1, M, N), or the luminance and chrominances of a colour one."""
+    if len(channels) == 1:
+        return solve_plane(channels[0], planes[0], span)[None]
+    span = span or range_of(channels)
 
     def changes() -> Iterator[Tensor]:
-        for n, f in enumerate(_colour.split(channels)):
-            boost = _colour.CHROMINANCE_WEIGHT if colour and n else 1
-            sigma = None if given.sigma is None else number(given.sigma, "sigma")
-            if given.alpha1 is not None:
-                alpha1 = boost * number(given.alpha1, "alpha1")
-                alpha0 = 2 * alpha1
-            else:
-                if sigma is None:
-                    floor = least_noise and least_noise * (span or range_of(f))
-                    sigma = number(max(estimate_noise(f), floor), "sigma")
-                alpha1, alpha0 = (noise_gain * x for x in weights_for_noise(scheme, f, sigma))
-            if given.alpha0 is not None:
-                alpha0 = boost * number(given.alpha0, "alpha0")
-            used.append(Choices(alpha1, alpha0, sigma, name))
-            with task(progress, share=1 / (len(channels) - n)):
-                u = solve_plane(f, alpha1, alpha0, scheme, span)
-            yield u - f if colour else u
+        for n, (f, plane) in enumerate(zip(_colour.split(channels), planes, strict=True)):
+            with task(shown=False, share=1 / (len(channels) - n)):
+                u = solve_plane(f, plane, span)
+            yield u - f
 
     # Adding the changes keeps the digits of the data, which a round trip of the basis would not.
-    with task(progress):
-        u = _colour.add_up(changes(), channels) if colour else torch.stack([*changes()])
-    return u, used[0]
+    return _colour.add_up(changes(), channels)

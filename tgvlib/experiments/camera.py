@@ -1,0 +1,192 @@
+"""The networks that tell a camera's noise from texture, and what the default call gains by them.
+
+PolyU (Xu, Li, Liang, Zhang and Zhang, 2018) pairs single shots from three cameras with the mean of
+many. Each camera is scored by networks that never saw it. The shipped ones have seen all three.
+"""
+
+import functools
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from PIL import Image
+from scipy import ndimage
+from skimage import data, transform
+
+from .._common.colour import BASIS
+from ..datasets import natural_photographs, simulated_camera
+from ..metrics import psnr
+from ..noise import FREQUENCY, Network, blocks_of, calm_levels, energies, features, planes_of
+from ..restore import Choices, denoise_with
+from ..solver import Options
+from ._store import SEED, Store
+
+CAMERAS = "Canon5D2", "Canon600D", "NikonD800"
+_FREE_COLOUR = "astronaut", "chelsea", "coffee", "rocket", "immunohistochemistry", "retina"
+_FREE_GREY = "camera", "brick", "grass", "gravel", "coins", "text"
+_HIDDEN, _STEPS, _DECAY = 16, 600, 2e-4
+_SLACK = 0.015, 0.006, 0.006  # of the range: an error well below this does no harm to a plane
+_WEIGHTS = {"shot": 6.0, "mean": 0.3}  # in the loss, beside 1 for what was made from BSDS500
+Pair = tuple[np.ndarray, np.ndarray]  # an image (M, N, 3), and the same without a camera's noise
+
+
+class Example(NamedTuple):
+    """One image's table of levels, its true noise, and where it came from."""
+
+    levels: np.ndarray
+    noise: np.ndarray
+    weight: float
+    camera: str | None
+
+
+def _shots(camera: str, quick: bool) -> Iterator[Pair]:
+    if quick:
+        yield simulated_camera(data.coffee()[100:164, 200:264] / 255, 100 + 50 * len(camera))
+        return
+    paths = sorted(Path(os.environ.get("TGVLIB_POLYU", "")).glob(f"{camera}_*_real.JPG"))
+    if not paths:
+        raise ValueError("Set TGVLIB_POLYU to the folder of PolyU's cropped pairs of photographs.")
+    for path in paths:
+        mean = path.with_name(path.name.replace("_real", "_mean"))
+        yield np.asarray(Image.open(path)) / 255, np.asarray(Image.open(mean)) / 255
+
+
+def _photographs(split: str, count: int, quick: bool) -> list[np.ndarray]:
+    if quick:
+        return [data.astronaut()[:400:3, :400:3] / 255]
+    return natural_photographs(split, count, colour=True)
+
+
+def _crop(pair: Pair, rng: np.random.Generator) -> Pair:
+    shortest = min(pair[0].shape[:2])
+    side = rng.integers(min(96, shortest), min(320, shortest) + 1)
+    top, left = (rng.integers(length - side + 1) for length in pair[0].shape[:2])
+    window = np.s_[top : top + side, left : left + side]
+    return pair[0][window], pair[1][window]
+
+
+def _variants(photograph: np.ndarray, rng: np.random.Generator) -> Iterator[Pair]:
+    """Yield a clean photograph in several forms, and with several kinds of noise."""
+
+    def resized(factor: float) -> np.ndarray:
+        part = photograph[: int(260 / factor), : int(260 / factor)]
+        return np.rint(255 * transform.rescale(part, factor, channel_axis=-1)) / 255
+
+    # Resizing wipes out the marks of JPEG, by which a network could otherwise know these images.
+    for clean in (photograph, resized(rng.uniform(0.45, 0.9)), resized(rng.uniform(0.9, 1.4))):
+        yield _crop((clean, clean), rng)
+    white = clean + rng.uniform(0.002, 0.02) * rng.standard_normal(clean.shape)
+    yield _crop((white, white), rng)
+
+    scene, photons = resized(rng.uniform(1, 2.5)), np.exp(rng.uniform(np.log(30), np.log(600)))
+    smoothing, quality, seed = rng.uniform(0, 0.9), *map(int, rng.integers([85, 0], [100, 2**31]))
+    shot = simulated_camera(scene, photons, smoothing=smoothing, quality=quality, seed=seed)
+    yield _crop(shot, rng)
+    width = rng.uniform(0.5, 1.3)
+    grain = ndimage.gaussian_filter(rng.standard_normal(scene.shape), (width, width, 0))
+    yield _crop((scene + rng.uniform(0.01, 0.06) * grain / grain.std(), scene), rng)
+
+
+def _example(pair: Pair, weight: float = 1, camera: str | None = None) -> Example:
+    image, clean = (x.transpose(2, 0, 1).astype(np.float32) for x in pair)
+    blocks = blocks_of(image, most=4000)
+    sound = blocks.sound.all(0)
+    planes = planes_of(blocks, sound if sound.mean() > 0.1 else np.ones_like(sound))
+    levels = np.stack([calm_levels(energy) for energy in energies(planes)])
+    error = np.tensordot(BASIS, image - clean, 1) / blocks.span.max()
+    windows = np.lib.stride_tricks.sliding_window_view(error, (8, 8), (1, 2))[:, ::9, ::9]
+    noise = np.sqrt(energies(windows.reshape(3, -1, 64))[..., FREQUENCY == 2].mean((1, 2)))
+    return Example(levels, noise, weight, camera)
+
+
+@functools.cache
+def _examples(quick: bool) -> list[Example]:
+    rng, found = np.random.default_rng(SEED), []
+    for camera in CAMERAS:
+        for pair in _shots(camera, quick):
+            cuts = [pair, *(_crop(pair, rng) for _ in range(3))]
+            found += [_example(cut, _WEIGHTS["shot"], camera) for cut in cuts]
+            found.append(_example(_crop((pair[1], pair[1]), rng), _WEIGHTS["mean"], camera))
+    for photograph in _photographs("train", 200, quick):
+        found += map(_example, _variants(photograph, rng))
+    return found
+
+
+def _fit(without: str, planes: int, quick: bool) -> list[Any]:
+    """Return a network's numbers. That for grey images learns from the luminance alone."""
+    chosen = [x for x in _examples(quick) if x.camera != without]
+    scale = 1 if planes == 3 else 3**-0.5  # a luminance is √3 times the grey value
+    inputs, unit = map(
+        torch.tensor, features(scale * np.stack([x.levels[:planes] for x in chosen]))
+    )
+    target = scale * torch.tensor(np.stack([x.noise[:planes] for x in chosen]))
+    weight, slack = torch.tensor([x.weight for x in chosen]), scale * torch.tensor(_SLACK[:planes])
+    mean, spread = inputs.mean(0), inputs.std(0) + 1e-3
+    rng = np.random.default_rng(SEED)
+    shapes = (len(mean), _HIDDEN), (_HIDDEN,), (_HIDDEN, planes), (planes,)
+    first, bias, second, last = (
+        torch.tensor(rng.normal(0, 0.1, s)).requires_grad_() for s in shapes
+    )
+    optimiser = torch.optim.Adam([first, bias, second, last], 0.01, weight_decay=_DECAY)
+    for _ in range(5 if quick else _STEPS):
+        optimiser.zero_grad()
+        level = unit * (((inputs - mean) / spread @ first + bias).tanh() @ second + last).sigmoid()
+        loss = (
+            ((level - target) / (target + slack)).square().mean(1) @ weight.double() / weight.sum()
+        )
+        loss.backward()
+        optimiser.step()
+    numbers = first / spread[:, None], bias - (mean / spread) @ first, second, last
+    return [x.detach().numpy().round(5).tolist() for x in numbers]
+
+
+def _default_call(image: np.ndarray, networks: dict[str, Any]) -> np.ndarray:
+    colour = image.ndim == 3
+    network = Network(*map(np.array, networks["3" if colour else "1"]))
+    given, options = Choices(None, None, None, None, network=network), Options(progress=False)
+    axis = -1 if colour else None
+    return denoise_with(image.astype(np.float32), given, axis, options, until_unseen=True)[0]
+
+
+def _psnr(u: np.ndarray, clean: np.ndarray) -> float:
+    return min(round(float(psnr(u.reshape(1, -1), clean.reshape(1, -1))), 3), 100)
+
+
+def _gains(camera: str, networks: dict[str, Any], quick: bool) -> list[float]:
+    pairs = _shots(camera, quick)
+    return [round(_psnr(_default_call(f, networks), x) - _psnr(f, x), 3) for f, x in pairs]
+
+
+def _distances(kind: str, networks: dict[str, Any], quick: bool) -> list[float]:
+    clean = _photographs("test", 24, quick)
+    if kind == "scikit-image" and not quick:
+        clean = [getattr(data, name)()[:512, :512] / 255 for name in _FREE_COLOUR + _FREE_GREY]
+    clean = [x.mean(2) for x in clean] if kind.endswith("grey") else clean
+    return [_psnr(_default_call(x, networks), x) for x in clean]
+
+
+def run(quick: bool, output: Path) -> dict[str, Any]:
+    """Fill in whatever ``output/results/camera.json`` still lacks, and return its content."""
+    store, networks = Store("camera", output, quick), {}
+    for name in ("all", *CAMERAS):
+        networks[name] = {
+            str(n): store.piece(("networks", name, str(n)), _fit, name, n, quick)
+            for n in ((1, 3) if name == "all" else (3,))
+        }
+    for kind in ("scikit-image", "BSDS500", "BSDS500, grey"):
+        store.piece(("clean", kind), _distances, kind, networks["all"], quick)
+    for camera in CAMERAS:
+        store.piece(("gains", camera), _gains, camera, networks[camera], quick)
+    return store.read()
+
+
+def report(results: dict[str, Any]) -> str:
+    """Return in Markdown the gains on each camera, and how far clean photographs are moved."""
+    lines = ["| photographs | count | measure | mean, dB | worst |", "|---|---:|---|---:|---:|"]
+    for key, measure in (("gains", "gain"), ("clean", "PSNR from the input")):
+        for name, x in results[key].items():
+            lines.append(f"| {name} | {len(x)} | {measure} | {np.mean(x):.1f} | {min(x):.1f} |")
+    return "\n".join(lines)

@@ -1,0 +1,8 @@
+"""What noise an image has: its level, its spectrum, and whether it grows with the brightness."""
+
+from ._blocks import FREQUENCY, blocks_of, energies
+from ._camera import BANDS, SHARES, Network, calm_levels, features, planes_of
+from ._estimate import Noise, estimate
+from ._photons import Photons
+
+__all__ = ["Noise"]

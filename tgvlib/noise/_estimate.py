@@ -1,0 +1,100 @@
+"""From an image to a description of its noise."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._common.colour import BASIS
+from . import _photons, _white
+from ._blocks import SIDE, Blocks, blocks_of, energies
+from ._camera import Network, calm_levels, planes_of, shipped_network
+from ._photons import Photons
+
+_ROUNDING = 1e-6  # of the range: noise below this is that of floating point
+_FEWEST_SOUND = 0.1  # of the blocks that are not blank
+_FEWEST_FOR_A_SPECTRUM = 300  # blocks
+_WHITE_ENOUGH = 2  # how much rougher than on the finest scale the calm blocks may be
+
+
+@dataclass(frozen=True)
+class Noise:
+    """What was measured in a grey image, or in the luminance and chrominances of a colour one.
+
+    Attributes
+    ----------
+    sigma : tuple of float
+        The standard deviation of each plane's white noise.
+    camera : tuple of float
+        The level of each plane's noise that is not white, in waves about eight pixels long.
+    photons : tuple or None
+        If the noise grows with the brightness, then for each channel a `gain` and a `dark` level:
+        the variance at the brightness u is ``gain · (u − dark)``.
+    step : tuple of float
+        The mean step between neighbouring squares of 2×2 pixels, which measures the detail.
+    low, high : float
+        The range of the values, without blank areas and stray outliers.
+    """
+
+    sigma: tuple[float, ...]
+    camera: tuple[float, ...]
+    photons: tuple[Photons, ...] | None
+    step: tuple[float, ...]
+    low: float
+    high: float
+
+
+def estimate(
+    channels: np.ndarray, gaps: np.ndarray | None = None, network: Network | None = None
+) -> Noise:
+    """Measure an image (1, M, N) or (3, M, N), away from its gaps (M, N)."""
+    none = (0.0,) * len(channels)
+    if min(channels.shape[1:]) < SIDE:
+        return _of_a_strip(channels)
+    blocks = blocks_of(channels, gaps)
+    if not blocks.pixels.size:
+        return Noise(none, none, None, none, float(channels.min()), float(channels.max()))
+    low, high = float(blocks.low.min()), float((blocks.low + blocks.span).max())
+    # A channel that is blank or saturated throughout has no vote.
+    voting = blocks.sound.mean(1) >= _FEWEST_SOUND
+    sound = blocks.sound[voting].all(0) & voting.any()
+    enough = sound.mean() >= _FEWEST_SOUND
+    chosen = sound if enough else np.ones_like(sound)
+    planes, unit = planes_of(blocks, chosen), float(blocks.span.max())
+    energy, step = energies(planes), tuple(unit * _mean_step(plane) for plane in planes)
+    # Sparse counts and clipped noise touch the lowest value in every block, but so does a drawing.
+    if not (enough or _white.is_flat(energy[0])):
+        return Noise(none, none, None, step, low, high)
+
+    variances, roughness = zip(*map(_white.white_variance, energy), strict=True)
+    sigma = tuple(unit * v**0.5 if v > _ROUNDING**2 else 0.0 for v in variances)
+    camera = none
+    if sigma[0] and roughness[0] > _WHITE_ENOUGH and chosen.sum() >= _FEWEST_FOR_A_SPECTRUM:
+        levels = np.stack([calm_levels(each) for each in energy])
+        found = (network or shipped_network(len(channels))).level(levels)
+        camera = tuple(float(unit * level) for level in found)
+    return Noise(sigma, camera, _photons_in(blocks, chosen), step, low, high)
+
+
+def _mean_step(blocks: np.ndarray) -> float:
+    pairs = np.kron(np.eye(SIDE // 2), [[0.5], [0.5]])
+    steps, means = np.diff(pairs), pairs
+    both = np.hstack([np.kron(steps, means), np.kron(means, steps)])
+    return float(abs(blocks @ both.astype("f")).mean())
+
+
+def _photons_in(blocks: Blocks, chosen: np.ndarray) -> tuple[Photons, ...] | None:
+    found = []
+    for pixels, low, span in zip(blocks.pixels, blocks.low, blocks.span, strict=True):
+        if not (line := _photons.fit(pixels[chosen].mean(1), energies(pixels[chosen]))):
+            return None
+        found.append(Photons(float(line.gain * span), float(low + line.dark * span)))
+    return tuple(found)
+
+
+def _of_a_strip(channels: np.ndarray) -> Noise:
+    low, high = float(channels.min()), float(channels.max())
+    planes = np.tensordot(BASIS, channels, 1) if len(channels) == 3 else channels
+    found = (_white.of_a_strip(plane) for plane in planes)
+    sigma = tuple(x if x > _ROUNDING * (high - low) else 0.0 for x in found)
+    none = (0.0,) * len(channels)
+    return Noise(sigma, none, None, none, low, high)

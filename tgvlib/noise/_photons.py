@@ -1,0 +1,49 @@
+"""Noise whose variance grows in a straight line with the brightness, as in counting photons."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from ._white import white_variance
+
+_GROUPS, _FEWEST = 8, 60  # of blocks, by their brightness
+_GROWTH = 1.8  # of the variance from the darkest group to the brightest, below which it is even
+_MISFIT, _ROUGHNESS = 0.25, 1.5  # beyond which what was measured is texture
+_OUTSIDE = -2  # counts below this are no noise, but a blank area under a camera's offset
+
+
+class Photons(NamedTuple):
+    """The variance at a brightness u is ``gain · (u − dark)``."""
+
+    gain: float
+    dark: float
+
+    def stabilise(self, f: Tensor) -> Tensor:
+        """Return Anscombe's transform, after which the noise has a variance of about 1."""
+        return 2 * ((f - self.dark) / self.gain + 3 / 8).clamp(min=1e-6).sqrt()
+
+    def restore(self, u: Tensor, f: Tensor) -> Tensor:
+        """Return the brightness whose transform has the mean u, which is not the plain inverse."""
+        root = math.sqrt(3 / 2)
+        u = u.clamp(min=root)
+        counts = u**2 / 4 - 1 / 8 + root / 4 / u - 11 / 8 / u**2 + 5 / 8 * root / u**3
+        return f.where(f < self.dark + _OUTSIDE * self.gain, self.dark + self.gain * counts)
+
+
+def fit(brightness: np.ndarray, energy: np.ndarray) -> Photons | None:
+    """Return the line through the variances of blocks, if they clearly lie on one that rises."""
+    if len(brightness) < _GROUPS * _FEWEST:
+        return None
+    groups = np.array_split(np.argsort(brightness), _GROUPS)
+    means = np.array([brightness[group].mean() for group in groups])
+    variances, roughness = np.array([white_variance(energy[group]) for group in groups]).T
+    if np.median(roughness) > _ROUGHNESS or not (variances.min() > 0 and np.ptp(means) > 0):
+        return None
+    gain, offset = np.polyfit(means, variances, 1, w=1 / variances)
+    line = gain * means + offset
+    close = np.sqrt(np.mean((line / variances - 1) ** 2)) < _MISFIT
+    # Gaussian noise that is clipped at black rises too, but soon levels off.
+    rises = line[-1] > _GROWTH * line[0] > 0 and variances[-2:].mean() > 1.1 * variances[3:5].mean()
+    return Photons(float(gain), float(-offset / gain)) if close and rises else None

@@ -1,0 +1,37 @@
+"""The level of white noise: the finest detail of the blocks that are calm on every other scale."""
+
+import numpy as np
+
+from ._blocks import FREQUENCY
+
+_FINE, _COARSE = FREQUENCY >= 10, (FREQUENCY > 0) & (FREQUENCY < 10)
+_FIRST_SHARE, _LEAST_SHARE, _FEWEST = 0.05, 0.01, 200  # of the blocks, which overlap
+
+
+def white_variance(energy: np.ndarray) -> tuple[float, float]:
+    """Return σ², and how many times as much the calm blocks vary on the coarser scales.
+
+    White noise gives the coefficients of a block independently. So choosing blocks by their coarse
+    ones favours those without texture, and not those whose fine noise happens to be weak.
+    """
+    coarse = energy[:, _COARSE].mean(1)
+    order = np.argsort(coarse)
+    coarse, fine = coarse[order], energy[:, _FINE].mean(1)[order]
+    least = min(max(int(_LEAST_SHARE * len(order)), _FEWEST), max(1, len(order) // 10))
+    count = max(least, int(_FIRST_SHARE * len(order)))
+    for _ in range(3):  # take every block that is no rougher than the noise alone would make it
+        count = max(least, int(np.searchsorted(coarse, fine[:count].mean())))
+    variance = float(fine[:count].mean())
+    return variance, float(coarse[:count].mean()) / variance if variance else np.inf
+
+
+def is_flat(energy: np.ndarray) -> bool:
+    """Tell whether blocks have about as much fine detail as coarse, which edges never do."""
+    return bool(energy[:, _FINE].mean() > 0.4 * energy[:, _COARSE].mean())
+
+
+def of_a_strip(plane: np.ndarray) -> float:
+    """Return σ for an image that is too narrow for blocks, from its second differences."""
+    bends = [np.diff(plane, 2, axis).ravel() for axis in (0, 1) if plane.shape[axis] > 2]
+    # A normal number's median size is 0.6745 σ, and the taps 1, −2, 1 multiply σ by √6.
+    return float(np.median(abs(np.concatenate(bends)))) / (0.6745 * 6**0.5) if bends else 0.0

@@ -1,0 +1,95 @@
+"""What the caller chose, and what is chosen for them."""
+
+import math
+import numbers
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._common.arrays import Weight, as_weights
+from .._common.devices import CPU
+from .._common.files import PathLike
+from ..noise import Network, Noise, estimate
+from ..schemes import Scheme, get_scheme
+from ._colour import CHROMINANCE_WEIGHT
+from ._weights import weights_for_camera, weights_for_noise
+
+
+class Choices(NamedTuple):
+    """What the caller chose. All that is None is left to us."""
+
+    alpha1: Weight | None
+    alpha0: Weight | None
+    sigma: Weight | None
+    scheme: Scheme | PathLike | None
+    strength: float = 1.0
+    network: Network | None = None  # an experiment's, in place of the shipped one
+
+
+class Plane(NamedTuple):
+    """How one plane is restored."""
+
+    alpha1: Tensor
+    alpha0: Tensor
+    scheme: Scheme | PathLike
+    sigma: Tensor | None = None  # the level of the noise that the weights answer to
+    noise: str | None = None  # "white", "camera", "photon" or "none"
+
+
+def measure(channels: Tensor, given: Choices, gaps: np.ndarray | None = None) -> Noise | None:
+    """Return the noise of one or three channels, unless the weights are given."""
+    if not (isinstance(given.strength, numbers.Real) and 0 <= float(given.strength) < math.inf):
+        raise ValueError(
+            f"strength is {given.strength!r}. Pass a factor of 0 or more, such as 1.5."
+        )
+    if given.alpha1 is not None:
+        return None
+    return estimate(channels.detach().cpu().numpy(), gaps, given.network)
+
+
+def choose(
+    given: Choices, noise: Noise | None, count: int, gain: float = 1, least: float = 0
+) -> list[Plane]:
+    """Return the settings of `count` planes.
+
+    Weights from the noise are multiplied by `gain`. An estimated σ is at least `least` of the
+    range.
+    """
+    planes = []
+    for n in range(count):
+        boost = CHROMINANCE_WEIGHT if n else 1
+        if noise is None:
+            alpha1 = boost * _number(given.alpha1, "alpha1")
+            plane = Plane(alpha1, 2 * alpha1, _either(given.scheme, "handcrafted-4-4"))
+        else:
+            plane = _for_noise(given, noise, n, gain, least)
+        if given.alpha0 is not None:
+            plane = plane._replace(alpha0=boost * _number(given.alpha0, "alpha0"))
+        alpha1, alpha0 = given.strength * plane.alpha1, given.strength * plane.alpha0
+        planes.append(plane._replace(alpha1=alpha1, alpha0=alpha0))
+    return planes
+
+
+def _for_noise(given: Choices, noise: Noise, n: int, gain: float, least: float) -> Plane:
+    estimated = max(noise.sigma[n], least * (noise.high - noise.low))
+    sigma = _number(estimated if given.sigma is None else given.sigma, "sigma")
+    name = _either(given.scheme, "natural" if given.alpha0 is None else "handcrafted-4-4")
+    alpha1, alpha0 = weights_for_noise(get_scheme(name), noise.step[n], sigma)
+    white = Plane(gain * alpha1, gain * alpha0, name, sigma, "white" if sigma else "none")
+    if given.sigma is not None or not noise.camera[n]:
+        return white
+    level = _number(noise.camera[n], "sigma")
+    alpha1, alpha0 = weights_for_camera(get_scheme(name), level, chrominance=n > 0)
+    camera = Plane(gain * alpha1, gain * alpha0, name, level, "camera")
+    return max(white, camera, key=lambda plane: float(plane.alpha1))
+
+
+def _either(scheme: Scheme | PathLike | None, default: str) -> Scheme | PathLike:
+    return default if scheme is None else scheme
+
+
+def _number(value: Weight | None, name: str) -> Tensor:
+    device = value.device if torch.is_tensor(value) else CPU
+    return as_weights(value, name, (), device)[0]  # type: ignore[arg-type]
