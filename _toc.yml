@@ -21,6 +21,7 @@ parts:
     chapters:
       - file: book/10-travel
       - file: book/11-inverse-problems
+      - file: book/12-real-noise
   - caption: Reference
     chapters:
       - file: book/convex

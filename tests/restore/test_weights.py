@@ -55,7 +55,7 @@ def test_a_scheme_of_ones_own_scales_the_weights_of_its_training():
     banks = tgvlib.get_scheme("standard")
     own = tgvlib.Scheme(banks.K, banks.L, {"alpha1": 0.1, "alpha0": 0.3, "sigma": 0.2})
     np.testing.assert_allclose(
-        denoise(F, sigma=0.1, scheme=own), denoise(F, 0.05, 0.15, scheme=own)
+        denoise(F, sigma=0.1, scheme=own, tol=1e-3), denoise(F, 0.05, 0.15, scheme=own)
     )
 
 

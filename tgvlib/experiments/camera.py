@@ -29,7 +29,7 @@ _FREE_COLOUR = "astronaut", "chelsea", "coffee", "rocket", "immunohistochemistry
 _FREE_GREY = "camera", "brick", "grass", "gravel", "coins", "text"
 _HIDDEN, _STEPS, _DECAY = 16, 600, 2e-4
 _SLACK = 0.015, 0.006, 0.006  # of the range: an error well below this does no harm to a plane
-_WEIGHTS = {"shot": 6.0, "mean": 0.3}  # in the loss, beside 1 for what was made from BSDS500
+_WEIGHTS = {"shot": 10.0, "simulated": 4.0, "clean": 1.0, "mean": 0.3}  # in the loss
 Pair = tuple[np.ndarray, np.ndarray]  # an image (M, N, 3), and the same without a camera's noise
 
 
@@ -90,7 +90,7 @@ def _variants(photograph: np.ndarray, rng: np.random.Generator) -> Iterator[Pair
     yield _crop((scene + rng.uniform(0.01, 0.06) * grain / grain.std(), scene), rng)
 
 
-def _example(pair: Pair, weight: float = 1, camera: str | None = None) -> Example:
+def _example(pair: Pair, weight: float, camera: str | None = None) -> Example:
     image, clean = (x.transpose(2, 0, 1).astype(np.float32) for x in pair)
     blocks = blocks_of(image, most=4000)
     sound = blocks.sound.all(0)
@@ -111,7 +111,9 @@ def _examples(quick: bool) -> list[Example]:
             found += [_example(cut, _WEIGHTS["shot"], camera) for cut in cuts]
             found.append(_example(_crop((pair[1], pair[1]), rng), _WEIGHTS["mean"], camera))
     for photograph in _photographs("train", 200, quick):
-        found += map(_example, _variants(photograph, rng))
+        for image, clean in _variants(photograph, rng):
+            kind = "clean" if np.array_equal(image, clean) else "simulated"
+            found.append(_example((image, clean), _WEIGHTS[kind]))
     return found
 
 

@@ -5,4 +5,4 @@ from ._camera import BANDS, SHARES, Network, calm_levels, features, planes_of
 from ._estimate import Noise, estimate
 from ._photons import Photons
 
-__all__ = ["Noise"]
+__all__: list[str] = []

@@ -52,24 +52,26 @@ def blocks_of(channels: np.ndarray, gaps: np.ndarray | None = None, most: int = 
     keep = np.ptp(pixels, axis=2).any(0)
     if gaps is not None and (whole := keep & ~sample(gaps).any(1)).any():
         keep = whole
-    pixels = pixels[:, keep]
-    quarters = pixels.reshape(*pixels.shape[:2], 2, SIDE // 2, 2, SIDE // 2)
-    even = (quarters == quarters[:, :, :, :1, :, :1]).all((3, 5)).any((2, 3))
-    low, high = np.array([_usual_range(x, ~e) for x, e in zip(pixels, even, strict=True)]).T
-    span = np.where(high > low, high - low, 1)
-    ends = pixels.min((1, 2), initial=np.inf), pixels.max((1, 2), initial=-np.inf)
-    saturated = sum((pixels == end[:, None, None]).sum(2) for end in ends) > 2
-    scaled = (pixels - low[:, None, None]) / span[:, None, None]
-    clipped = scaled.clip(-_ROOM, 1 + _ROOM).astype(np.float32)
-    return Blocks(clipped, ~(even | saturated), low, span)
+    blanks, pixels = pixels[:, ~keep, 0], pixels[:, keep]
+    low, high, sound = zip(*map(_judged, pixels, blanks), strict=True)
+    start, span = np.array(low), np.where(np.greater(high, low), np.subtract(high, low), 1)
+    scaled = (pixels - start[:, None, None]) / span[:, None, None]
+    return Blocks(scaled.clip(-_ROOM, 1 + _ROOM).astype(np.float32), np.stack(sound), start, span)
 
 
-def _usual_range(pixels: np.ndarray, uneven: np.ndarray) -> tuple[float, float]:
-    values = (pixels[uneven] if uneven.any() else pixels)[:, :: SIDE + 1]  # their diagonals
-    if not values.size:
-        return 0.0, 0.0
-    low, high = np.quantile(values, [_TRIMMED, 1 - _TRIMMED])
-    return (low, high) if high > low else (pixels.min(), pixels.max())
+def _judged(pixels: np.ndarray, blanks: np.ndarray) -> tuple[float, float, np.ndarray]:
+    """Return the ends of one channel's usual range, and which of its blocks are sound."""
+    if not len(pixels):
+        return 0.0, 0.0, np.zeros(0, bool)
+    quarters = pixels.reshape(-1, 2, SIDE // 2, 2, SIDE // 2)
+    uneven = ~(quarters == quarters[:, :, :1, :, :1]).all((2, 4)).any((1, 2))
+    ends = pixels.min(), pixels.max()
+    sound = uneven & (np.isin(pixels, ends).sum(1) <= 2)
+    values = (pixels[uneven] if uneven.any() else pixels)[:, :: SIDE + 1].ravel()  # the diagonals
+    # The rim of a blank area is no data either. But in sparse counts, zero is the usual value.
+    rim = np.isin(values, [end for end in ends if (blanks == end).any()])
+    low, high = np.quantile(values[~rim] if rim.mean() < 0.3 else values, [_TRIMMED, 1 - _TRIMMED])
+    return (low, high, sound) if high > low else (*ends, sound)
 
 
 def energies(pixels: np.ndarray) -> np.ndarray:

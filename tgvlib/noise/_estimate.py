@@ -6,11 +6,10 @@ import numpy as np
 
 from .._common.colour import BASIS
 from . import _photons, _white
-from ._blocks import SIDE, Blocks, blocks_of, energies
+from ._blocks import FREQUENCY, SIDE, Blocks, blocks_of, energies
 from ._camera import Network, calm_levels, planes_of, shipped_network
 from ._photons import Photons
 
-_ROUNDING = 1e-6  # of the range: noise below this is that of floating point
 _FEWEST_SOUND = 0.1  # of the blocks that are not blank
 _FEWEST_FOR_A_SPECTRUM = 300  # blocks
 _WHITE_ENOUGH = 2  # how much rougher than on the finest scale the calm blocks may be
@@ -65,10 +64,17 @@ def estimate(
     if not (enough or _white.is_flat(energy[0])):
         return Noise(none, none, None, step, low, high)
 
-    variances, roughness = zip(*map(_white.white_variance, energy), strict=True)
-    sigma = tuple(unit * v**0.5 if v > _ROUNDING**2 else 0.0 for v in variances)
+    variances, _, roughness = zip(*map(_white.white_noise, energy), strict=True)
+    sigma = tuple(unit * v**0.5 for v in variances)
+    if not enough:  # a calm block is then one with few counts, or with much clipped away
+        sigma = tuple(unit * float(x[:, FREQUENCY >= 10].mean()) ** 0.5 for x in energy)
     camera = none
-    if sigma[0] and roughness[0] > _WHITE_ENOUGH and chosen.sum() >= _FEWEST_FOR_A_SPECTRUM:
+    if (
+        enough
+        and sigma[0]
+        and roughness[0] > _WHITE_ENOUGH
+        and chosen.sum() >= _FEWEST_FOR_A_SPECTRUM
+    ):
         levels = np.stack([calm_levels(each) for each in energy])
         found = (network or shipped_network(len(channels))).level(levels)
         camera = tuple(float(unit * level) for level in found)
@@ -95,6 +101,6 @@ def _of_a_strip(channels: np.ndarray) -> Noise:
     low, high = float(channels.min()), float(channels.max())
     planes = np.tensordot(BASIS, channels, 1) if len(channels) == 3 else channels
     found = (_white.of_a_strip(plane) for plane in planes)
-    sigma = tuple(x if x > _ROUNDING * (high - low) else 0.0 for x in found)
+    sigma = tuple(x if x > _white.ROUNDING * (high - low) else 0.0 for x in found)
     none = (0.0,) * len(channels)
     return Noise(sigma, none, None, none, low, high)

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ._white import white_variance
+from ._blocks import FREQUENCY
+from ._white import is_flat, white_noise
 
 _GROUPS, _FEWEST = 8, 60  # of blocks, by their brightness
 _GROWTH = 1.8  # of the variance from the darkest group to the brightest, below which it is even
@@ -32,13 +33,19 @@ class Photons(NamedTuple):
         return f.where(f < self.dark + _OUTSIDE * self.gain, self.dark + self.gain * counts)
 
 
+def _measured(brightness: np.ndarray, energy: np.ndarray) -> tuple[float, float, float]:
+    if is_flat(energy, 0.8):  # all noise. With few photons, choosing calm blocks would bias it
+        return float(energy[:, FREQUENCY >= 10].mean()), 1.0, float(brightness.mean())
+    variance, calm, roughness = white_noise(energy)
+    return variance, roughness, float(brightness[calm].mean())
+
+
 def fit(brightness: np.ndarray, energy: np.ndarray) -> Photons | None:
     """Return the line through the variances of blocks, if they clearly lie on one that rises."""
     if len(brightness) < _GROUPS * _FEWEST:
         return None
     groups = np.array_split(np.argsort(brightness), _GROUPS)
-    means = np.array([brightness[group].mean() for group in groups])
-    variances, roughness = np.array([white_variance(energy[group]) for group in groups]).T
+    variances, roughness, means = np.array([_measured(brightness[g], energy[g]) for g in groups]).T
     if np.median(roughness) > _ROUGHNESS or not (variances.min() > 0 and np.ptp(means) > 0):
         return None
     gain, offset = np.polyfit(means, variances, 1, w=1 / variances)

@@ -1,18 +1,29 @@
 """The level of white noise: the finest detail of the blocks that are calm on every other scale."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ._blocks import FREQUENCY
 
 _FINE, _COARSE = FREQUENCY >= 10, (FREQUENCY > 0) & (FREQUENCY < 10)
+ROUNDING = 1e-6  # of the range: noise below this is that of floating point
 _FIRST_SHARE, _LEAST_SHARE, _FEWEST = 0.05, 0.01, 200  # of the blocks, which overlap
 
 
-def white_variance(energy: np.ndarray) -> tuple[float, float]:
-    """Return σ², and how many times as much the calm blocks vary on the coarser scales.
+class White(NamedTuple):
+    """The noise's variance, the blocks that gave it, and their coarse energy as a multiple of it."""
 
-    White noise gives the coefficients of a block independently. So choosing blocks by their coarse
-    ones favours those without texture, and not those whose fine noise happens to be weak.
+    variance: float
+    calm: np.ndarray
+    roughness: float
+
+
+def white_noise(energy: np.ndarray) -> White:
+    """Measure the fine coefficients of the blocks that are calmest in their coarse ones.
+
+    White noise gives the coefficients of a block independently. So this choice favours the blocks
+    without texture, and not those whose fine noise happens to be weak.
     """
     coarse = energy[:, _COARSE].mean(1)
     order = np.argsort(coarse)
@@ -21,13 +32,15 @@ def white_variance(energy: np.ndarray) -> tuple[float, float]:
     count = max(least, int(_FIRST_SHARE * len(order)))
     for _ in range(3):  # take every block that is no rougher than the noise alone would make it
         count = max(least, int(np.searchsorted(coarse, fine[:count].mean())))
+    if np.median(fine[:count]) <= ROUNDING**2:
+        return White(0.0, order[:count], np.inf)
     variance = float(fine[:count].mean())
-    return variance, float(coarse[:count].mean()) / variance if variance else np.inf
+    return White(variance, order[:count], float(coarse[:count].mean()) / variance)
 
 
-def is_flat(energy: np.ndarray) -> bool:
+def is_flat(energy: np.ndarray, share: float = 0.4) -> bool:
     """Tell whether blocks have about as much fine detail as coarse, which edges never do."""
-    return bool(energy[:, _FINE].mean() > 0.4 * energy[:, _COARSE].mean())
+    return bool(energy[:, _FINE].mean() > share * energy[:, _COARSE].mean())
 
 
 def of_a_strip(plane: np.ndarray) -> float:
