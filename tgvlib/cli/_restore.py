@@ -68,7 +68,9 @@ def _restore_file(source: Path, target: Path, extra: Companion, options: Namespa
 
     def restored() -> Iterator[images.Picture]:
         pages = images.read(source)
-        for picture, own in zip(pages, itertools.cycle(extra.pages or [None]), strict=False):
+        extras = itertools.cycle(extra.pages)
+        for picture in pages:
+            own = next(extras, None)
             check_fit(target, picture)
             if not kind.pages and next(pages, None):
                 check_fit(target, picture, page=1)
@@ -121,7 +123,7 @@ def _restore_picture(
     else:
         if extra is None:  # then the gaps are what is to be filled
             gaps = np.isnan(values) if missing is None else missing
-            extra, missing = np.atleast_3d(gaps).any(2), None
+            extra, missing = np.asarray(np.atleast_3d(gaps).any(2)), None
             if not extra.any():
                 raise ValueError("It has no NaN to fill. Pass --mask, white where it has gaps.")
         u, used = restore.inpaint_with(image, extra, given, axis, how)

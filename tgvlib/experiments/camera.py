@@ -93,7 +93,7 @@ def _variants(photograph: np.ndarray, rng: np.random.Generator) -> Iterator[Pair
 def _example(pair: Pair, weight: float, camera: str | None = None) -> Example:
     image, clean = (x.transpose(2, 0, 1).astype(np.float32) for x in pair)
     blocks = blocks_of(image, most=4000)
-    sound = blocks.sound.all(0)
+    sound = np.asarray(blocks.sound.all(0))
     planes = planes_of(blocks, sound if sound.mean() > 0.1 else np.ones_like(sound))
     levels = np.stack([calm_levels(energy) for energy in energies(planes)])
     error = np.tensordot(BASIS, image - clean, 1) / blocks.span.max()

@@ -124,7 +124,7 @@ def _dicom(pydicom: Any, file: IO[bytes]) -> Iterator[Picture]:
 
 def _heic(pillow_heif: Any, file: IO[bytes]) -> Iterator[Picture]:
     image = pillow_heif.open_heif(file, convert_hdr_to_8bit=False)  # which turns it upright
-    check_size(*image.size[::-1], 4 * math.prod(image.size))
+    check_size(image.size[1], image.size[0], 4 * math.prod(image.size))
     exif = Image.Exif()
     exif.load(image.info.get("exif") or b"")
     metadata = camera_notes(exif)

@@ -60,18 +60,16 @@ def _says_more_than_a_page(tiff: Any) -> bool:
 
 
 def _layout(tiff: Any, page: Any) -> dict[str, Any]:
-    text, tags = page.description, ()
+    text, notes = page.description, page.tags.valueof(_IMAGEJ_NOTES)
     if tiff.is_ome:
         own = re.search(r'<(?:\w+:)?OME\b[^>]*\bUUID="(.*?)"', tiff.ome_metadata)
         link = r"<(?:\w+:)?UUID\b[^>]*>(.*?)</(?:\w+:)?UUID>"
         if set(re.findall(link, tiff.ome_metadata)) - {own and own[1]}:
             return {"OME notes of a set of several files": None}
         text = re.sub(link, "", text)  # they name the file, and the result has another name
-    if notes := page.tags.valueof(_IMAGEJ_NOTES):
-        tags = tifffile.imagej_metadata_tag(notes, "<")
     options = {
         "description": text.encode() or None,
-        "extratags": tags,
+        "extratags": tifffile.imagej_metadata_tag(notes, "<") if notes else (),
         "resolution": page.resolution if "XResolution" in page.tags else None,
         "resolutionunit": page.resolutionunit,
         "colormap": page.colormap,

@@ -23,7 +23,7 @@ _FLOOR = 3e-4  # of the range, which keeps the logarithm of an empty band finite
 def planes_of(blocks: Blocks, chosen: np.ndarray) -> np.ndarray:
     """Return some blocks (planes, n, 64), as shares of the widest channel's range."""
     pixels = blocks.pixels[:, chosen] * (blocks.span / blocks.span.max())[:, None, None].astype("f")
-    return np.tensordot(np.float32(BASIS), pixels, 1) if len(pixels) == 3 else pixels
+    return np.tensordot(np.array(BASIS, "f"), pixels, 1) if len(pixels) == 3 else pixels
 
 
 def calm_levels(energy: np.ndarray) -> np.ndarray:

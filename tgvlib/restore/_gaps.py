@@ -24,7 +24,7 @@ def fill(image: Array, channel_axis: int | None) -> tuple[Array, np.ndarray | No
     for plane, missing in zip(planes, masks, strict=True):
         plane[missing] = 0 if missing.all() else _mirrored(plane, missing)
     # A channel that is missing altogether does not make the pixels of the others missing.
-    return filled, masks[~masks.all((1, 2))].any(0)
+    return filled, np.asarray(masks[~masks.all((1, 2))].any(0))
 
 
 def masked_like(result: Array, image: Array) -> Array:

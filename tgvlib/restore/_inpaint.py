@@ -68,7 +68,7 @@ def inpaint_with(
     """Return what `inpaint` does, and the weights that it used."""
     if has_gaps(image):  # what it masks is missing too, and is filled with the rest
         own = np.ma.getmaskarray(image)
-        own = own if channel_axis is None else own.any(channel_axis)
+        own = own if channel_axis is None else np.asarray(own.any(channel_axis))
         if own.shape == np.shape(mask):
             image, mask = image.data, own | as_mask(mask, "mask").cpu().numpy()
     channels = channels_first(as_field(as_float_image(image), "image"), channel_axis)
