@@ -10,6 +10,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 SOURCES = sorted((ROOT / "tgvlib").rglob("*.py"))
 OF_NAMED_TUPLES = {"_asdict", "_fields", "_replace"}
+WITHOUT_A_PUBLIC_NAME = {"torch._dynamo.config"}  # in PyTorch 2.4
 
 
 def is_private(name):
@@ -29,6 +30,8 @@ def foreign_names(source, package=(), own_attributes=()):
         elif isinstance(node, ast.Attribute) and is_private(node.attr):
             yield from {node.attr} - set(own_attributes)
         for path in paths:
+            if path[0] != "tgvlib" and any(map(is_private, path)):
+                yield from {".".join(path)} - WITHOUT_A_PUBLIC_NAME
             inside = len(package) > 1 and tuple(path[:2]) == package[:2]
             shared = package and path[:2] == ["tgvlib", "_common"]
             if path[0] == "tgvlib" and any(map(is_private, path[2:] if shared else path)):
@@ -50,6 +53,7 @@ def defined_in(paths):
         "from ..grid import _forward",
         "import tgvlib.solver._loop",
         "spectral._steps.fft_steps",
+        "from torch._inductor import config",
     ],
 )
 def test_the_check_notices(source):

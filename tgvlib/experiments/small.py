@@ -47,17 +47,19 @@ def run(quick: bool, output: Path) -> dict[str, Any]:
             own = recipe._replace(sigma=sigma)
 
             def judge(start: str, own: Recipe = own) -> list[float]:
-                return scores(held_out, trial(own, quick, start), own.sigma)
+                return scores(held_out, trial(own._replace(start=start), quick), own.sigma)
 
             tried = {s: store.piece(("held out", new, s), judge, s) for s in starts}
             rival = store.piece(("held out", new, old), scores, held_out, old, sigma)
             best = max(tried, key=lambda start: np.mean(tried[start]))
-            starts, winner = (best,), trial(own, quick, best)
+            starts, own = (best,), own._replace(start=best)
+            if gain(tried[best], rival)[0] >= LEAD:
+                winner = store.scheme(new, terms(quick), trial, own, quick)
+            else:
+                winner = trial(own, quick)
             for name, scheme in {"standard": "standard", old: old, new: winner}.items():
                 store.piece(("test", new, name), scores, test, scheme, sigma)
             store.piece(("fingerprints", new), fingerprint, winner)
-            if gain(tried[best], rival)[0] >= LEAD:
-                store.scheme(new, terms(quick), trial, own, quick, best)
             if new == "natural-4-4-long-s10":
                 others[new] = winner
     for name, scheme in (others | {"natural-8-8-s10": "natural-8-8-s10"}).items():

@@ -52,9 +52,9 @@ class Compiled:
         packed = Steps(tau_u, tau_L, tau_K, tau_slack, sigma, rho)
         states = state.map(_packed), adjoint.map(_packed) if self.loss else None
         each = min(count, ITERATIONS_PER_CALL)
-        from torch._dynamo import config  # slow to import, and not public in every PyTorch
-
         try:
+            from torch._dynamo import config  # slow to import, and not public in every PyTorch
+
             with config.patch(cache_size_limit=_MOST_VARIANTS), torch.no_grad():
                 for _ in range(count // each):
                     new, other = _fused()(self.problem, self.loss, packed, *states, each)
