@@ -10,7 +10,10 @@ from tgvlib._common.files import atomic_write
 from tgvlib._common.provenance import hardware
 
 NAMES = [
+    "default",
     "peer",
+    "volume",
+    "large_volume",
     "iterations",
     "terms",
     "scaling",
@@ -42,7 +45,7 @@ def main() -> None:
             for label, value in importlib.import_module(f"benchmarks.{name}").measure():
                 figures[label] = float(f"{value:.3g}")
                 print(f"  {label}: {figures[label]:g}", flush=True)
-        except (ModuleNotFoundError, ConnectionError) as missing:
+        except (ModuleNotFoundError, FileNotFoundError, ConnectionError) as missing:
             print(f"  not run: {missing}")
             continue
         results = json.loads(RESULTS.read_text("utf-8")) if RESULTS.exists() else {}

@@ -1,8 +1,8 @@
-"""Time to come within 1e-3 RMS of the minimiser, against deepinv's `TGVDenoiser`.
+"""Time to come within 1e-3 RMS of the minimiser, against deepinv's `TGVDenoiser` and BART.
 
 Each solver is measured against its own minimiser, at the same weights. deepinv is told the exact
 count of iterations that it needs; tgvlib, at its default tolerance, must find out when to stop,
-and computes its bounds too.
+and computes its bounds too. BART's `tgv` has no option for its count, and is timed as it is.
 """
 
 import importlib
@@ -16,6 +16,7 @@ import torch
 
 import tgvlib
 from tgvlib._common.timing import seconds
+from tgvlib.experiments import bart
 
 from .common import Figures, photograph
 
@@ -23,7 +24,7 @@ ALPHA1, ALPHA0 = 0.0685, 1.5 * 0.0685  # deepinv fixes their ratio
 DISTANCE = 1e-3
 
 
-def _denoiser(count: int) -> Any:
+def deepinv_denoiser(count: int) -> Any:
     """Load the one class, since the whole package needs torchvision and much else."""
     if "deepinv" not in sys.modules:
         found = importlib.util.find_spec("deepinv")
@@ -36,28 +37,33 @@ def _denoiser(count: int) -> Any:
     return importlib.import_module("deepinv.models.tgv").TGVDenoiser(n_it_max=count, crit=0)
 
 
-def _rms(a: Any, b: Any) -> float:
+def rms(a: Any, b: Any) -> float:
     return float(np.sqrt(np.mean(np.square(np.asarray(a) - np.asarray(b)))))
+
+
+def deepinv_count(f: np.ndarray, alpha1: float, most: int) -> int:
+    """Return how many iterations bring deepinv within `DISTANCE` of where it is after the most."""
+    theirs, batch = deepinv_denoiser(20), torch.from_numpy(f.copy())[None, None]
+    path = [theirs(batch, ths=alpha1 / 0.1).clone() for _ in range(most // 20)]  # each call goes on
+    return 20 * next(n for n, u in enumerate(path, 1) if rms(u, path[-1]) <= DISTANCE)
 
 
 def measure() -> Figures:
     f = photograph(256)
     batch, threshold = torch.from_numpy(f)[None, None], ALPHA1 / 0.1
-    theirs = _denoiser(20)  # it goes on from where it stopped
-    path = [theirs(batch, ths=threshold).clone() for _ in range(300)]
-    count = 20 * next(n for n, u in enumerate(path, 1) if _rms(u, path[-1]) <= DISTANCE)
+    count = deepinv_count(f, ALPHA1, 6000)
 
     def ours(tol: float = 1e-3) -> tgvlib.Result:
         return tgvlib.solve(f, ALPHA1, ALPHA0, scheme="standard", tol=tol, progress=False)
 
     # tol is a share of the data's range, which noise widens, so the distance is checked as well.
-    reached = _rms(ours().u, ours(1e-5).u)
+    reached = rms(ours().u, ours(1e-5).u)
     if reached > DISTANCE:
         raise RuntimeError(f"The default tolerance reached only {reached:.1e}.")
     strict = float(DISTANCE / np.ptp(f))
     rounds = [
         (
-            *seconds(lambda: _denoiser(count)(batch, ths=threshold), repeats=1),
+            *seconds(lambda: deepinv_denoiser(count)(batch, ths=threshold), repeats=1),
             *seconds(ours, lambda: ours(strict)),
         )
         for _ in range(3)
@@ -65,8 +71,10 @@ def measure() -> Figures:
     slow, fast, careful = np.min(rounds, axis=0)
     yield "deepinv, iterations", count
     yield "deepinv, s", slow
+    yield "BART, s", (stopping_by_itself := min(bart(f"tgv {ALPHA1} 3", f)[1] for _ in range(3)))
     yield "tgvlib, iterations", ours().iterations
     yield "tgvlib, s", fast
     yield "tgvlib, RMS distance reached", reached
+    yield "times sooner than BART", stopping_by_itself / fast
     yield "times sooner", slow / fast
     yield "times sooner, with tol = 0.001 / range", slow / careful

@@ -4,6 +4,9 @@ It shares no code with the library: no canvas, no convolution routine, no adjoin
 """
 
 import contextlib
+import functools
+import itertools
+import math
 import warnings
 
 import cvxpy as cp
@@ -20,16 +23,19 @@ def _next(n, periodic):
 class Model:
     """`D2 @ u == sum(EL[l] @ v_L[l]) + sum(K[r] @ v_K[r])`, on the valid set."""
 
-    def __init__(self, shape, scheme, boundary):
-        M, N = shape
-        periodic = boundary == "periodic"
+    def __init__(self, shape, scheme, boundary, spacing=None):
+        periodic, axes = boundary == "periodic", range(len(shape))
+        h = spacing or [1] * len(shape)
         pad = 0 if periodic else max(scheme.K.shape[-1], scheme.L.shape[-1]) // 2 + 1
-        P, Q = M + 2 * pad, N + 2 * pad
-        self.sites = P * Q
+        size = [n + 2 * pad for n in shape]
+        self.sites = math.prod(size)
         eye = sparse.eye_array
 
-        def on_grid(down, across):
-            return sparse.kron(down, across, format="csr")
+        def on_grid(matrices):
+            return sparse.csr_array(functools.reduce(sparse.kron, matrices))
+
+        def along(axis, matrix, sides):
+            return on_grid([matrix if a == axis else eye(n) for a, n in enumerate(sides)])
 
         def gradient(n):
             difference = sparse.lil_array(_next(n, periodic) - eye(n))
@@ -37,35 +43,30 @@ class Model:
                 difference[n - 1, :] = 0
             return difference
 
-        place = on_grid(eye(P, M, k=-pad), eye(Q, N, k=-pad))
-        D = sparse.vstack(
-            [place @ on_grid(gradient(M), eye(N)), place @ on_grid(eye(M), gradient(N))]
-        )
-        below, right = on_grid(_next(P, periodic), eye(Q)), on_grid(eye(P), _next(Q, periodic))
-        one = eye(P * Q)
-        E = sparse.block_array(
-            [
-                [one - below.T, None],
-                [(right - one) / np.sqrt(2), (below - one) / np.sqrt(2)],
-                [None, one - right.T],
-            ],
-            format="csr",
-        )
-
-        valid = np.zeros((3, P, Q), bool)
-        inner = valid[:, pad : pad + M, pad : pad + N]
-        end = -1 if boundary == "free" else None
-        inner[0, 1:end, :] = inner[1, :-1, :-1] = inner[2, :, 1:end] = True
-        valid = np.flatnonzero(valid | periodic)
+        place = on_grid([eye(P, M, k=-pad) for P, M in zip(size, shape, strict=True)])
+        D = sparse.vstack([place @ along(a, gradient(shape[a]), shape) / h[a] for a in axes])
+        ahead = [(along(a, _next(size[a], periodic), size) - eye(self.sites)) / h[a] for a in axes]
+        rows, valid = [], []
+        for a, b in itertools.combinations_with_replacement(axes, 2):
+            row, inner = [None] * len(shape), np.ones(shape, bool)
+            if a == b:
+                row[a] = -ahead[a].T
+                inner.swapaxes(0, a)[[0, -1] if boundary == "free" else 0] = periodic
+            else:
+                row[a], row[b] = ahead[b] / np.sqrt(2), ahead[a] / np.sqrt(2)
+                inner.swapaxes(0, a)[-1] = inner.swapaxes(0, b)[-1] = periodic
+            rows.append(row)
+            valid.append(np.pad(inner, pad))
+        E, valid = sparse.block_array(rows, format="csr"), np.flatnonzero(valid)
 
         def transposed_filter(taps):
             """(ξ* v)[i, j] = Σ ξ[m + ν, n + ν] v[i + m, j + n]; the padding hides the wrap."""
-            nu, (i, j) = len(taps) // 2, np.indices((P, Q)).reshape(2, -1)
-            matrix = sparse.csr_array((P * Q, P * Q))
-            for m, n in np.argwhere(taps) - nu:
-                entries = np.full(P * Q, taps[m + nu, n + nu])
-                columns = (i + m) % P * Q + (j + n) % Q
-                matrix += sparse.csr_array((entries, (i * Q + j, columns)), shape=matrix.shape)
+            nu, points = len(taps) // 2, np.indices(size).reshape(len(size), -1)
+            matrix = sparse.csr_array((self.sites, self.sites))
+            for tap in np.argwhere(taps):
+                entries = np.full(self.sites, taps[tuple(tap)])
+                columns = np.ravel_multi_index(points + (tap - nu)[:, None], size, "wrap")
+                matrix += sparse.csr_array((entries, (range(self.sites), columns)), matrix.shape)
             return matrix
 
         def bank(filters):
@@ -79,14 +80,20 @@ class Model:
         self.K = [matrix[valid] for matrix in bank(scheme.K)]
 
     def regulariser(self, u, alpha1, alpha0):
-        """Return the cost of the fields v, and the constraint that ties them to u."""
-        cost, synthesis = 0, 0
-        for alpha, components, matrices in ((alpha1, 2, self.EL), (alpha0, 3, self.K)):
+        """Return the cost of the fields v, and the constraints that tie them to u.
+
+        For a complex image, u is a list of its two parts.
+        """
+        parts = u if isinstance(u, list) else [u]
+        cost, synthesis = 0, [0] * len(parts)
+        for alpha, matrices in ((alpha1, self.EL), (alpha0, self.K)):
             for matrix in matrices:
-                v = cp.Variable((components, self.sites))
-                cost += alpha * cp.sum(cp.norm(v, 2, axis=0))
-                synthesis += matrix @ cp.vec(v, order="C")
-        return cost, [self.D2 @ u == synthesis]
+                vs = [cp.Variable((matrix.shape[1] // self.sites, self.sites)) for _ in parts]
+                cost += alpha * cp.sum(cp.norm(cp.vstack(vs), 2, axis=0))
+                synthesis = [
+                    x + matrix @ cp.vec(v, order="C") for x, v in zip(synthesis, vs, strict=True)
+                ]
+        return cost, [self.D2 @ part == x for part, x in zip(parts, synthesis, strict=True)]
 
 
 def _minimum(objective, constraints):
@@ -103,23 +110,27 @@ def _minimum(objective, constraints):
     raise AssertionError("The interior-point solver failed.")
 
 
-def minimise(f, alpha1, alpha0, scheme, boundary="free"):
+def minimise(f, alpha1, alpha0, scheme, boundary="free", spacing=None):
     """Return the minimiser and the minimum of ½|u − f|² + TGV(u)."""
-    u = cp.Variable(f.size)
-    cost, constraints = Model(f.shape, scheme, boundary).regulariser(u, alpha1, alpha0)
-    minimum = _minimum(cp.sum_squares(u - f.ravel()) / 2 + cost, constraints)
-    return u.value.reshape(f.shape), minimum
+    return minimise_term(
+        lambda u: (cp.sum_squares(u - f.ravel()) / 2, []),
+        *(f.shape, alpha1, alpha0, scheme, boundary, spacing, np.iscomplexobj(f)),
+    )
 
 
-def minimise_term(term, shape, alpha1, alpha0, scheme, boundary="free"):
+def minimise_term(
+    term, shape, alpha1, alpha0, scheme, boundary="free", spacing=None, complex_image=False
+):
     """The same for any data term: `term(u)` returns a cost and constraints, for u as a vector."""
-    u = cp.Variable(shape[0] * shape[1])
-    cost, constraints = Model(shape, scheme, boundary).regulariser(u, alpha1, alpha0)
+    parts = [cp.Variable(math.prod(shape)) for _ in range(1 + complex_image)]
+    cost, constraints = Model(shape, scheme, boundary, spacing).regulariser(parts, alpha1, alpha0)
+    u = parts[0] + 1j * parts[1] if complex_image else parts[0]
     misfit, more = term(u)
     minimum = _minimum(misfit + cost, constraints + more)
     return u.value.reshape(shape), minimum
 
 
-def tgv(u, alpha1, alpha0, scheme, boundary="free"):
-    """Return TGV(u)."""
-    return _minimum(*Model(u.shape, scheme, boundary).regulariser(u.ravel(), alpha1, alpha0))
+def tgv(u, alpha1, alpha0, scheme, boundary="free", spacing=None):
+    """Return TGV(u), as a plain sum."""
+    model = Model(u.shape, scheme, boundary, spacing)
+    return _minimum(*model.regulariser(u.ravel(), alpha1, alpha0))

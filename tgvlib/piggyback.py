@@ -8,11 +8,11 @@ gradient of the loss, and passes through the derivative of each proximal map.
 import torch
 from torch import Tensor
 
-from ._common.arrays import Array, as_images
+from ._common.arrays import Array, as_images, products
 from ._common.devices import move
 from ._common.torus import wrap
 from .primal_dual import ascend, relax, shrink
-from .problem import E_adjoint, Loss, Problem, State, Steps, lengths
+from .problem import Loss, Problem, State, Steps, lengths
 
 __all__ = ["filter_gradients", "squared_error", "step"]
 
@@ -75,13 +75,16 @@ def _shrink_derivative(v: Tensor, threshold: Tensor, V: Tensor) -> Tensor:
     """Apply the derivative of `shrink` at v: it keeps V along v, and damps it across."""
     length = lengths(v)
     direction = v / length
-    along = direction * (direction * V).sum(1, keepdim=True)
+    along = direction * products(direction, V).sum(1, keepdim=True)
     return torch.where(length > threshold, along + (1 - threshold / length) * (V - along), 0)
 
 
 def squared_error(problem: Problem, target: Array) -> Loss:
     """Return the loss ``ℓ(u) = ½ |u − target|²``, for a target of the data's shape."""
-    wanted, f = as_images(target, "target").detach(), problem.canvas.crop(problem.G.f)
+    wanted, f = (
+        as_images(target, "target", complex_too=True).detach(),
+        problem.canvas.crop(problem.G.f),
+    )
     if wanted.shape not in (problem.G.shape, f.shape):
         raise ValueError(
             f"target has shape {tuple(wanted.shape)}, and the data {tuple(problem.G.shape)}. "
@@ -100,7 +103,7 @@ def filter_gradients(
     They have the shapes of K and L, with one more axis in front if `per_image`. The example is
     under `step`.
     """
-    w, W = E_adjoint(state.p), E_adjoint(adjoint.p)
+    w, W = problem.canvas.E_adjoint(state.p), problem.canvas.E_adjoint(adjoint.p)
     dK = -_slopes(problem.K, state.v_K, adjoint.p) - _slopes(problem.K, adjoint.v_K, state.p)
     dL = -_slopes(problem.L, state.v_L, W) - _slopes(problem.L, adjoint.v_L, w)
     return (dK, dL) if per_image else (dK.sum(0), dL.sum(0))
@@ -108,6 +111,10 @@ def filter_gradients(
 
 def _slopes(bank: Tensor, v: Tensor, field: Tensor) -> Tensor:
     """Return the derivative of ``⟨v, bank ∗ field⟩`` for each image and tap."""
-    P, Q = field.shape[-2:]
-    shifted = wrap(field, bank.shape[-1] // 2).unfold(2, P, 1).unfold(3, Q, 1)
-    return torch.einsum("bcrij,bcmnij->bcrmn", v, shifted).flip(-2, -1)
+    if field.is_complex():
+        return _slopes(bank, v.real, field.real) + _slopes(bank, v.imag, field.imag)
+    shifted, window = wrap(field, bank.shape[-1] // 2), list(range(2 - bank.ndim, 0))
+    for axis, side in enumerate(field.shape[2:], 2):
+        shifted = shifted.unfold(axis, side, 1)
+    sums = "bcrij,bcmnij->bcrmn" if len(window) == 2 else "bcrhij,bclmnhij->bcrlmn"
+    return torch.einsum(sums, v, shifted).flip(window)

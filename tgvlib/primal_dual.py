@@ -13,6 +13,7 @@ from torch import Tensor
 
 from . import spectral
 from ._common.arrays import wide
+from .grid import pairs
 from .problem import Problem, State, Steps, lengths
 
 __all__ = ["diagonal_steps", "shrink", "step"]
@@ -93,11 +94,15 @@ def diagonal_steps(problem: Problem) -> Steps:
     >>> round(1 / steps.tau_u.item(), 2)  # 8 + 4√2
     13.66
     """
-    K, L = (wide(bank).abs().sum((-2, -1)) for bank in (problem.K, problem.L))
-    root2 = math.sqrt(2)
-    columns = [K.new_tensor(8 + 4 * root2), (2 + root2) * L.max(), K.max(), K.new_tensor(0)]
+    K, L = (wide(bank).abs().flatten(2).sum(2) for bank in (problem.K, problem.L))
+    # The absolute sums of the taps of each difference, and of each entry of E and of D².
+    D, root2 = [2 / h for h in problem.canvas.spacing], math.sqrt(2)
+    E = K.new_tensor(
+        [[D[j] * (k == i) + D[i] * (k == j != i) for k in range(len(D))] for i, j in pairs(len(D))]
+    )
+    E = E / K.new_tensor([[1 if i == j else root2] for i, j in pairs(len(D))])
+    D2 = (E * K.new_tensor(D)).sum(1)
+    columns = [D2.sum(), E.sum(0).max() * L.max(), K.max(), K.new_tensor(0)]
     tau = torch.stack(columns).reciprocal().nan_to_num(posinf=0).expand(len(problem.alpha1), 4)
-    (L1, L2), (K1, K2, K3) = L.sum(1), K.sum(1)
-    rows = torch.stack([4 + 2 * L1 + K1, root2 * (4 + L1 + L2) + K2, 4 + 2 * L2 + K3])
-    sigma = rows.max().reciprocal().expand(len(tau), 1, 1, 1)
-    return Steps.of(tau, sigma, 1, problem.K)
+    rows = D2 + (E * L.sum(1)).sum(1) + K.sum(1)
+    return Steps.of(tau, rows.max().reciprocal().expand(len(tau)), 1, problem.K)

@@ -1,7 +1,8 @@
 """Discretisation schemes: the filter banks K and L, by name, by hand or from a file."""
 
+import functools
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -12,16 +13,20 @@ from torch import Tensor
 from ._common import limits
 from ._common.arrays import Array, as_tensor, require_finite
 from ._common.files import PathLike, read_archive, write_archive
+from .grid import pairs
 
 __all__ = ["Scheme", "get_scheme", "handcrafted", "scheme_names"]
 
-_FORMAT_VERSION = 1
-_SHIPPED = Path(__file__).parent / "data" / "schemes"
+_VERSIONS = {2: 1, 3: 2}  # of the file format. Only a scheme for volumes needs the second.
+_DATA = Path(__file__).parent / "data"
+_SHIPPED = {2: _DATA / "schemes", 3: _DATA / "schemes" / "volumes"}
 
-# Positions within a pixel, in half pixels: where the components live, and where they are sent.
-_P_POSITIONS = [(0, 0), (1, 1), (0, 0)]
-_W_POSITIONS = [(1, 0), (0, 1)]
-_SITES = [(0, 0), (1, 0), (0, 1), (1, 1)]
+
+class _Unchosen(str):
+    """Tells the default scheme, which has a counterpart for volumes, from one that was named."""
+
+
+DEFAULT = _Unchosen("handcrafted-4-4")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,7 +42,8 @@ class Scheme:
         Filters for the tensor field, of odd size.
     L : array or tensor of shape (2, n_L, k', k')
         Filters for the vector field, of odd size. Arrays are copied. Tensors are kept as they
-        are, so that gradients can reach them.
+        are, so that gradients can reach them. For volumes, K has shape (6, n_K, k, k, k) and L has
+        shape (3, n_L, k', k', k').
     info : dict, optional
         How the scheme was made, as plain JSON values. It is saved with the filters.
 
@@ -53,26 +59,35 @@ class Scheme:
     info: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "K", _checked_bank(self.K, "K", components=3))
-        object.__setattr__(self, "L", _checked_bank(self.L, "L", components=2))
+        dims = 3 if as_tensor(self.K, "K").ndim == 5 else 2
+        object.__setattr__(self, "K", _checked_bank(self.K, "K", len(pairs(dims)), dims))
+        object.__setattr__(self, "L", _checked_bank(self.L, "L", dims, dims))
         object.__setattr__(self, "info", dict(self.info))
+
+    @property
+    def dims(self) -> int:
+        """2 for a scheme for images, and 3 for one for volumes."""
+        return self.K.ndim - 2
 
     @property
     def sums(self) -> tuple[np.ndarray, np.ndarray]:
         """The sum of each filter of K, shape (3, n_K), and of L, shape (2, n_L)."""
-        return as_numpy(self.K).sum((-2, -1)), as_numpy(self.L).sum((-2, -1))
+        window = tuple(range(-self.dims, 0))
+        return as_numpy(self.K).sum(window), as_numpy(self.L).sum(window)
 
     def save(self, path: PathLike) -> None:
         """Write the filters and `info` to a ``.npz`` file, which `get_scheme` opens."""
         banks = {"K": as_numpy(self.K), "L": as_numpy(self.L)}
-        write_archive(path, "scheme", _FORMAT_VERSION, banks, self.info)
+        write_archive(path, "scheme", _VERSIONS[self.dims], banks, self.info)
 
     def __repr__(self) -> str:
         parts = []
         for name, bank, sums in zip("KL", (self.K, self.L), self.sums, strict=True):
             low, high = (f"{round(end, 3):zg}" for end in (sums.min(), sums.max()))
             total = f"sum {low}" if low == high else f"sums {low} to {high}"
-            parts.append(f"{name}: {bank.shape[1]} of {bank.shape[2]}×{bank.shape[3]}, {total}")
+            parts.append(
+                f"{name}: {bank.shape[1]} of {'×'.join(map(str, bank.shape[2:]))}, {total}"
+            )
         if {"alpha1", "alpha0"} <= self.info.keys():
             parts.append(f"trained with α1={self.info['alpha1']}, α0={self.info['alpha0']}")
         return f"Scheme({'; '.join(parts)})"
@@ -90,12 +105,12 @@ def check_bank_size(name: str, count: int, size: int) -> None:
         )
 
 
-def _checked_bank(bank: Array, name: str, components: int) -> Array:
+def _checked_bank(bank: Array, name: str, components: int, dims: int) -> Array:
     taps = as_tensor(bank, name)
     shape = tuple(taps.shape)
-    if len(shape) != 4 or shape[0] != components or shape[2] != shape[3] or 0 in shape:
+    if len(shape) != 2 + dims or shape[0] != components or len(set(shape[2:])) > 1 or 0 in shape:
         raise ValueError(
-            f"{name} has shape {shape}. Pass shape ({components}, n, k, k): "
+            f"{name} has shape {shape}. Pass shape ({components}, n{', k' * dims}): "
             f"n ≥ 1 square filters for each of the {components} components."
         )
     if shape[2] % 2 == 0:
@@ -112,82 +127,131 @@ def _checked_bank(bank: Array, name: str, components: int) -> Array:
     return copy
 
 
-def _interpolator(position: tuple[int, int], site: tuple[int, int]) -> np.ndarray:
-    """Return the 3×3 filter that averages the samples nearest to `site`."""
+def _positions(dims: int) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """Return where the components of p and of w live, in half steps from the pixel's centre."""
+    faces = list(np.eye(dims, dtype=int))
+    return [faces[i] ^ faces[j] for i, j in pairs(dims)], faces
+
+
+def _sites(n: int, dims: int) -> list[np.ndarray]:
+    """Return the n places to which a bank sends the components, likewise in half steps."""
+    centre, corner, faces = np.zeros(dims, int), np.ones(dims, int), np.eye(dims, dtype=int)
+    if dims == 2:
+        return [centre, *faces, corner][:n]
+    # Faces and edges come in whole threes, so that no axis is preferred.
+    return [centre, corner][: n % 3] + [*faces, *(1 - faces)][: n // 3 * 3]
+
+
+def _interpolator(position: np.ndarray, site: np.ndarray) -> np.ndarray:
+    """Return the filter of side 3 that averages the samples nearest to `site`."""
     along_axis = {0: [0.0, 1.0, 0.0], 1: [0.5, 0.5, 0.0], -1: [0.0, 0.5, 0.5]}
-    return np.outer(along_axis[site[0] - position[0]], along_axis[site[1] - position[1]])
+    return functools.reduce(np.multiply.outer, [np.array(along_axis[x]) for x in site - position])
 
 
-def handcrafted(n_k: int, n_l: int) -> Scheme:
+def handcrafted(n_k: int, n_l: int, dims: int = 2) -> Scheme:
     """Return the scheme that averages every component to the first n of four sites.
 
     The sites are the pixel's centre (i, j), the edges (i + ½, j) and (i, j + ½), and the corner.
     ``handcrafted(1, 3)`` is the scheme of Hosseini and Bredies.
+
+    With ``dims=3`` there are eight sites. One means the voxel's centre, four add its three faces,
+    seven its three edges, and eight its corner.
 
     Examples
     --------
     >>> handcrafted(1, 3)
     Scheme(K: 1 of 3×3, sum 1; L: 3 of 3×3, sum 1)
     """
-    if not all(isinstance(n, int | np.integer) and 1 <= n <= 4 for n in (n_k, n_l)):
-        raise ValueError(f"A pixel has four sites. Choose n_k, n_l from 1 to 4, not {n_k}, {n_l}.")
-    K = [[_interpolator(position, site) for site in _SITES[:n_k]] for position in _P_POSITIONS]
-    L = [[_interpolator(position, site) for site in _SITES[:n_l]] for position in _W_POSITIONS]
+    _check_dims(dims)
+    if not all(isinstance(n, int | np.integer) and 1 <= n <= 2**dims for n in (n_k, n_l)):
+        cell = "A pixel has four" if dims == 2 else "A voxel has eight"
+        raise ValueError(f"{cell} sites. Choose n_k, n_l from 1 to {2**dims}, not {n_k}, {n_l}.")
+    of_p, of_w = _positions(dims)
+    K = [[_interpolator(position, site) for site in _sites(n_k, dims)] for position in of_p]
+    L = [[_interpolator(position, site) for site in _sites(n_l, dims)] for position in of_w]
     return Scheme(np.array(K), np.array(L))
 
 
-def _standard() -> Scheme:
+def _standard(dims: int) -> Scheme:
     """Return forward differences throughout, with no interpolation."""
-    K, L = np.zeros((3, 1, 3, 3)), np.zeros((2, 1, 3, 3))
-    K[0, 0, 0, 1] = K[1, 0, 1, 1] = K[2, 0, 1, 0] = 1  # p1[i+1, j], p2[i, j], p3[i, j+1]
-    L[:, 0, 1, 1] = 1
-    return Scheme(K, L)
+    spike = np.pad(np.ones((1,) * dims), 1)
+    # E takes the unmixed differences backwards, so those are read one step ahead.
+    K = [[np.roll(spike, -1, i) if i == j else spike] for i, j in pairs(dims)]
+    return Scheme(np.array(K), np.array([[spike]] * dims))
 
 
-# Each with the weight rule that `tgvlib reproduce weights` fits for it, as a file would hold it.
-_BUILT_IN = {
-    "standard": (_standard, (0.943, 0.63)),
-    "handcrafted-1-3": (lambda: handcrafted(1, 3), (0.85, 0.64)),
-    "handcrafted-4-4": (lambda: handcrafted(4, 4), (0.88, 0.64)),
+# Each with the weight rule that `tgvlib reproduce` fits for it, as a file would hold it.
+_BUILT_IN: dict[int, dict[str, tuple[Callable[[], Scheme], tuple[float, float]]]] = {
+    2: {
+        "standard": (lambda: _standard(2), (0.943, 0.63)),
+        "handcrafted-1-3": (lambda: handcrafted(1, 3), (0.85, 0.64)),
+        "handcrafted-4-4": (lambda: handcrafted(4, 4), (0.88, 0.64)),
+    },
+    3: {
+        "standard": (lambda: _standard(3), (0.677, 0.18)),
+        "handcrafted-1-4": (lambda: handcrafted(1, 4, 3), (0.6, 0.24)),
+        "handcrafted-8-8": (lambda: handcrafted(8, 8, 3), (0.569, 0.15)),
+    },
 }
 
 
-def scheme_names() -> list[str]:
-    """Return the names that `get_scheme` knows."""
-    return [*_BUILT_IN, *sorted(path.stem for path in _SHIPPED.glob("*.npz"))]
+def _check_dims(dims: int) -> None:
+    if dims not in (2, 3):
+        raise ValueError(f"dims is {dims!r}. Pass 2 for images, or 3 for volumes.")
 
 
-def get_scheme(name_or_path: Scheme | PathLike) -> Scheme:
+def scheme_names(dims: int = 2) -> list[str]:
+    """Return the names that `get_scheme` knows: for images, or with ``dims=3`` for volumes."""
+    _check_dims(dims)
+    return [*_BUILT_IN[dims], *sorted(path.stem for path in _SHIPPED[dims].glob("*.npz"))]
+
+
+def get_scheme(name_or_path: Scheme | PathLike, dims: int | None = None) -> Scheme:
     """Return the scheme with this name, or the one saved in this file.
+
+    With `dims`, it must be for images (2) or for volumes (3). "standard" names one of each.
 
     Examples
     --------
-    >>> get_scheme("handcrafted-4-4").K.shape
-    (3, 4, 3, 3)
+    >>> get_scheme("handcrafted-4-4").K.shape, get_scheme("standard", 3).K.shape
+    ((3, 4, 3, 3), (6, 1, 3, 3, 3))
     """
+    scheme = _find(name_or_path, dims or 2)
+    if dims and scheme.dims != dims:
+        kinds = {2: "images", 3: "volumes"}
+        raise ValueError(
+            f"The scheme {name_or_path} is for {kinds[scheme.dims]}, and `spacing` says that these "
+            f"are {kinds[dims]}. Choose one of {', '.join(scheme_names(dims))}."
+        )
+    return scheme
+
+
+def _find(name_or_path: Scheme | PathLike, preferred: int) -> Scheme:
     if isinstance(name_or_path, Scheme):
         return name_or_path
     if not isinstance(name_or_path, str | os.PathLike):
         raise TypeError(
             f"scheme is a {type(name_or_path).__name__}. Pass a name, a path or Scheme(K, L)."
         )
-    name = os.fspath(name_or_path)
-    if name in _BUILT_IN:
-        make, rule = _BUILT_IN[name]
-        return replace(make(), info={"weight rule": [*rule]})
-    if name in scheme_names():
-        return _load(_SHIPPED / f"{name}.npz")
-    path = Path(name)
-    if not path.is_file():
+    name = (
+        "handcrafted-1-4" if name_or_path is DEFAULT and preferred == 3 else os.fspath(name_or_path)
+    )
+    for dims in (preferred, *_BUILT_IN):
+        if name in scheme_names(dims) and name not in _BUILT_IN[dims]:
+            return _load(_SHIPPED[dims] / f"{name}.npz")
+        if name in _BUILT_IN[dims]:
+            make, rule = _BUILT_IN[dims][name]
+            return replace(make(), info={"weight rule": [*rule]})
+    if not Path(name).is_file():
         raise ValueError(
             f"Unknown scheme {name!r}: no such name or file. "
-            f"Pass the path of a saved scheme, or one of {', '.join(scheme_names())}."
+            f"Pass the path of a saved scheme, or one of {', '.join(scheme_names(preferred))}."
         )
-    return _load(path)
+    return _load(Path(name))
 
 
 def _load(path: Path) -> Scheme:
-    banks, info = read_archive(path, "scheme", _FORMAT_VERSION, limits.SCHEME_BYTES)
+    banks, info = read_archive(path, "scheme", max(_VERSIONS.values()), limits.SCHEME_BYTES)
     if not {"K", "L"} <= banks.keys():
         raise ValueError(f"{path} is damaged: it lacks K or L. Save the scheme again.")
     return Scheme(banks["K"], banks["L"], info)

@@ -16,6 +16,7 @@ from scipy import ndimage
 from skimage import data
 
 import tgvlib
+from tgvlib._common.devices import present_devices
 from tgvlib import cli
 from tgvlib.cli import _learn, _parser
 from tgvlib.datasets import add_noise
@@ -117,7 +118,10 @@ def test_an_unconverged_result_says_so(run):
         ("denoise noisy.png out.gif", "names no format"),
         ("denoise noisy.png out.png --scheme best", "natural-best"),
         ("denoise noisy.png out.png --scheme noisy.png", "damaged"),
-        ("denoise noisy.png out.png --device abacus", "cpu, or auto"),
+        (
+            "denoise noisy.png out.png --device abacus",
+            f"Choose one of {', '.join(present_devices())}",
+        ),
         ("denoise noisy.png out.png --sigma -1", "not a positive number"),
         ("denoise noisy.png out.png --sigma 1 --alpha1 1", "not allowed with"),
         ("denoise . noisy.png", "Name a folder"),

@@ -13,7 +13,7 @@ F = cases.image("noisy", (90, 130))
 
 @pytest.mark.parametrize("boundary", cases.BOUNDARIES)
 def test_tiled_and_whole_agree_to_the_tolerance(boundary):
-    tiled, whole = (denoise(F, boundary=boundary, tile=tile) for tile in (48, None))
+    tiled, whole = (denoise(F, boundary=boundary, tile=tile, tol=1e-3) for tile in (48, None))
     assert 0 < cases.distance(tiled, whole, F) <= 1e-3
 
 

@@ -28,7 +28,8 @@ def test_no_arguments_come_near_the_best_weight_and_beat_tv(sigma):
 
 def test_a_given_weight_wins_over_the_noise_level():
     np.testing.assert_array_equal(denoise(F, 0.02, sigma=0.1), denoise(F, 0.02))
-    np.testing.assert_array_equal(denoise(F, sigma=0.1), denoise(F, sigma=0.1, scheme="natural"))
+    strong = {"sigma": 0.3, "tol": 1e-3}
+    np.testing.assert_array_equal(denoise(F, **strong), denoise(F, **strong, scheme="natural"))
     with pytest.raises(ValueError, match="sigma is negative"):
         denoise(F, sigma=-0.1)
 
@@ -72,3 +73,20 @@ def test_gradients_pass_through_the_rule():
 def test_each_scheme_holds_the_rule_that_was_fitted_for_it():
     rules = {name: tgvlib.get_scheme(name).info["weight rule"] for name in scheme_names()}
     assert rules == shipped("weights")["rules"]
+
+
+@pytest.mark.parametrize("sigma", [0.02, 0.05, 0.1])
+def test_the_default_call_stops_where_more_would_not_show(sigma):
+    clean = data.camera()[60:220, 150:342] / 255
+    noisy = add_noise(clean, sigma)
+    assert psnr(denoise(noisy), clean) > psnr(denoise(noisy, tol=sigma / 50), clean) - 0.05
+
+
+def test_the_stored_figures_meet_their_aims():
+    study = shipped("weights")
+    assert max(study["error of σ"].values()) < 0.35
+    for sigma, column in study["test photographs"].items():
+        mean = {name: np.mean(scores) for name, scores in column.items()}
+        lead = mean["no arguments"] - mean["scikit-image's TV, best weight"]
+        assert lead > (0 if sigma == "0.01" else 0.3)
+        assert mean["no arguments"] > mean["solved to the end"] - 0.05

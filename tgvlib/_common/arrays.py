@@ -25,7 +25,7 @@ def as_tensor(array: Array, name: str, complex_too: bool = False) -> Tensor:
     if complex_too and (
         array.is_complex() if isinstance(array, Tensor) else np.iscomplexobj(array)
     ):
-        whole = array if isinstance(array, Tensor) else np.asarray(array)
+        whole = array if isinstance(array, Tensor) else np.asanyarray(array)
         return torch.complex(as_tensor(whole.real, name), as_tensor(whole.imag, name))
     if isinstance(array, Tensor):
         if array.is_complex():
@@ -57,9 +57,9 @@ def _complex_error(name: str) -> TypeError:
     return TypeError(f"{name} is complex. Pass its real part, imaginary part or magnitude.")
 
 
-def as_field(array: Array, name: str) -> Tensor:
+def as_field(array: Array, name: str, complex_too: bool = False) -> Tensor:
     """Return a non-empty array of shape (..., M, N) as a tensor, without reading its values."""
-    images = as_tensor(array, name)
+    images = as_tensor(array, name, complex_too)
     shape = tuple(images.shape)
     if images.numel() == 0:
         raise ValueError(f"{name} is empty (shape {shape}). Pass at least one pixel.")
@@ -71,9 +71,9 @@ def as_field(array: Array, name: str) -> Tensor:
     return images
 
 
-def as_images(array: Array, name: str) -> Tensor:
+def as_images(array: Array, name: str, complex_too: bool = False) -> Tensor:
     """Return a finite, non-empty array of shape (..., M, N) as a tensor."""
-    images = as_field(array, name)
+    images = as_field(array, name, complex_too)
     require_finite(images, name)
     return images
 
@@ -82,15 +82,16 @@ def white_of(image: Array) -> int:
     """Return the largest value of an image's type if that is an integer type, and otherwise 1."""
     dtype = image.dtype if isinstance(image, Tensor) else np.asarray(image).dtype
     if isinstance(dtype, torch.dtype):
-        return 1 if dtype.is_floating_point or dtype == torch.bool else torch.iinfo(dtype).max
+        counts = not (dtype.is_floating_point or dtype.is_complex or dtype == torch.bool)
+        return torch.iinfo(dtype).max if counts else 1
     return int(np.iinfo(dtype).max) if dtype.kind in "iu" else 1
 
 
-def as_float_image(image: Array) -> Tensor:
+def as_float_image(image: Array, complex_too: bool = False) -> Tensor:
     """Return floats as they are, and integers as a share of their type's largest value."""
     if getattr(image, "mode", None) in ("P", "PA"):  # of Pillow's
         raise ValueError('image holds the indices of a palette. Pass image.convert("RGB").')
-    values, white = as_tensor(image, "image"), white_of(image)
+    values, white = as_tensor(image, "image", complex_too), white_of(image)
     if white >= 2**31 - 1 and values.numel() and 0 < (top := values.abs().max()) < white / 256:
         message = (
             f"image has integers of type {getattr(image, 'dtype', 'int64')}, whose full scale "
@@ -105,7 +106,7 @@ def as_float_image(image: Array) -> Tensor:
 
 def require_finite(values: Tensor, name: str) -> None:
     """Refuse NaN and infinity."""
-    if not torch.stack(values.detach().aminmax()).isfinite().all():
+    if not torch.stack(as_reals(values.detach()).aminmax()).isfinite().all():
         count = int((~values.isfinite()).sum())
         raise ValueError(
             f"{name} has {count} NaN or infinite value(s). "
@@ -148,8 +149,35 @@ def widest(device: torch.device) -> torch.dtype:
 
 
 def wide(values: Tensor) -> Tensor:
-    """Return real values in the widest precision that their device has."""
-    return values.to(widest(values.device))
+    """Return values in the widest precision that their device has."""
+    return move(values, values.device, widest(values.device))
+
+
+def as_reals(values: Tensor) -> Tensor:
+    """Return real values as they are, and complex ones as pairs along a new last axis."""
+    return torch.view_as_real(values.resolve_conj()) if values.is_complex() else values
+
+
+def squares(values: Tensor) -> Tensor:
+    """Return ``|x|²`` for each entry."""
+    return values.real.square() + values.imag.square() if values.is_complex() else values.square()
+
+
+def products(a: Tensor, b: Tensor) -> Tensor:
+    """Return the terms of an inner product, in which a complex number counts as two reals."""
+    return a.real * b.real + a.imag * b.imag if a.is_complex() and b.is_complex() else (a * b).real
+
+
+def per_image(numbers: Tensor, field: Tensor) -> Tensor:
+    """Shape a number for each image of a batch, so that it multiplies a field (B, ...)."""
+    return numbers.reshape(-1, *[1] * (field.ndim - 1))
+
+
+def on_each_part(linear: Callable[..., Tensor], *fields: Tensor) -> Tensor:
+    """Apply a real linear map to the real parts of complex fields, and to their imaginary parts."""
+    if not fields[0].is_complex():
+        return linear(*fields)
+    return torch.complex(linear(*(x.real for x in fields)), linear(*(x.imag for x in fields)))
 
 
 def like(result: Tensor, original: Array) -> Array:
@@ -164,6 +192,8 @@ def numpy_too(function: Callable[..., Tensor]) -> Callable[..., Array]:
 
     @functools.wraps(function)
     def wrapper(field: Array, /, *args: Any, **kwargs: Any) -> Array:
-        return like(function(as_field(field, "the field"), *args, **kwargs), field)
+        return like(
+            function(as_field(field, "the field", complex_too=True), *args, **kwargs), field
+        )
 
     return wrapper

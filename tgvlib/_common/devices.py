@@ -90,8 +90,12 @@ def exact_device(device: torch.device) -> torch.device:
 
 
 def move(values: Tensor, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
-    """Return values on a device, in the nearest type that it has. No cast happens on MPS."""
+    """Return values on a device, in the nearest type that it has. No cast happens on MPS.
+
+    Complex values stay complex, in the precision of `dtype`.
+    """
     dtype = dtype or values.dtype
+    dtype = dtype.to_complex() if values.is_complex() else dtype
     if has_float64(device):
         return values.to(device).to(dtype)
     narrower = {torch.float64: torch.float32, torch.complex128: torch.complex64}

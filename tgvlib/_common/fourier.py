@@ -1,50 +1,69 @@
-"""How a bank of filters (components, n, k, k) answers to each frequency."""
+"""How a bank of filters (components, n, k, …, k) answers to each frequency."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from .arrays import wide
+from .arrays import as_reals, squares, wide
 
 
-def frequencies(size: tuple[int, int], like: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the angular frequencies down and across. Real fields need only half of the first."""
-    down = torch.fft.rfftfreq(size[0], dtype=like.dtype, device=like.device)
-    across = torch.fft.fftfreq(size[1], dtype=like.dtype, device=like.device)
-    return 2 * math.pi * down, 2 * math.pi * across
+def frequencies(size: tuple[int, ...], like: Tensor) -> list[Tensor]:
+    """Return the angular frequencies of each axis, shaped to broadcast over a spectrum."""
+    found = []
+    for axis, side in enumerate(size):
+        each = torch.fft.fftfreq if axis else torch.fft.rfftfreq
+        omega = 2 * math.pi * each(side, dtype=like.dtype, device=like.device)
+        found.append(omega.view(-1, *[1] * (len(size) - 1 - axis)))
+    return found
 
 
-def half_pixel_shift(size: tuple[int, int], like: Tensor) -> Tensor:
-    """Return cos, −sin and sin of the phases that move samples from corners to centres."""
-    down, across = frequencies(size, like)
-    angle = (down[:, None] + across) / -2
+def backwards(dims: int) -> list[int]:
+    """Return the axes in the order in which `rfftn` halves the first, as `frequencies` does."""
+    return list(range(-1, -dims - 1, -1))
+
+
+def half_pixel_shift(size: tuple[int, ...], axes: tuple[int, int], like: Tensor) -> Tensor:
+    """Return cos, −sin and sin of the phases that move samples half a step back along two axes."""
+    omega = frequencies(size, like)
+    angle = (omega[axes[0]] + omega[axes[1]]) / -2
+    angle = angle.view(*[1] * (len(size) - angle.ndim), *angle.shape)
     return torch.stack([angle.cos(), -angle.sin(), angle.sin()])
 
 
-def power(bank: Tensor, size: tuple[int, int]) -> Tensor:
+def power(bank: Tensor, size: tuple[int, ...]) -> Tensor:
     """Return the squared gain of each component's filters, summed over the filters."""
-    k = bank.shape[-1]
-    # The sum is a short cosine series, whose coefficients are the filters' autocorrelation.
-    small = (2 * k - 1, 2 * k - 1)
-    series = torch.fft.irfft2(torch.fft.rfft2(bank, small).abs().square().sum(1), small)
-    lags = torch.fft.fftfreq(2 * k - 1, 1 / (2 * k - 1), dtype=bank.dtype, device=bank.device)
-    down, across = (torch.outer(omega, lags) for omega in frequencies(size, bank))
-    squares = down.cos() @ series @ across.cos().T - down.sin() @ series @ across.sin().T
-    return squares.clamp_(min=0)
+    span = 2 * bank.shape[-1] - 1
+    # The sum is a short Fourier series, whose coefficients are the filters' autocorrelation.
+    small = (span,) * len(size)
+    cosines = torch.fft.irfftn(squares(torch.fft.rfftn(bank, small)).sum(1), small)
+    sines = torch.zeros_like(cosines)
+    lags = torch.fft.fftfreq(span, 1 / span, dtype=bank.dtype, device=bank.device)
+    for axis, omega in enumerate(frequencies(size, bank), 1):  # sum it along one axis at a time
+        angles = torch.outer(lags, omega.flatten())
+        parts, cos, sin = (
+            torch.stack([cosines, sines], -1).movedim(1, -1),
+            angles.cos(),
+            angles.sin(),
+        )
+        cosines = parts.flatten(-2) @ torch.cat([cos, -sin])
+        if axis < len(size):
+            sines = parts.flatten(-2) @ torch.cat([sin, cos])
+    return cosines.clamp_(min=0)
 
 
 def gain(bank: Tensor) -> Tensor:
     """Return how much a typical filter of the bank can amplify: 1 for an average."""
-    size = (4 * bank.shape[-1],) * 2
+    size = (4 * bank.shape[-1],) * (bank.ndim - 2)
     peak = (power(wide(bank), size).max() / bank.shape[1]).sqrt()
     return torch.where(peak > 0, peak, 1)
 
 
 def filtered_norm(bank: Tensor, field: Tensor) -> Tensor:
     """Return ``|bank ∗ field|`` for each image, by Parseval's identity."""
-    P, Q = field.shape[-2:]
-    squares = power(wide(bank), (P, Q))
-    squares[:, 1 : (P + 1) // 2] *= 2  # these frequencies stand for their mirror images too
-    spectrum = torch.fft.rfft2(field, dim=(-1, -2), norm="ortho")
-    return (squares * (spectrum.real.square() + spectrum.imag.square())).sum((1, 2, 3)).sqrt()
+    size = tuple(field.shape[2:])
+    gains = power(wide(bank), size)
+    gains[:, 1 : (size[0] + 1) // 2] *= 2  # these frequencies stand for their mirror images too
+    parts = as_reals(field).movedim(-1, 1) if field.is_complex() else field
+    spectrum = torch.fft.rfftn(parts, dim=backwards(len(size)), norm="ortho")
+    return (gains * squares(spectrum)).flatten(1).sum(1).sqrt()

@@ -16,6 +16,8 @@ EXPERIMENTS = {
     "camera": "how a camera's noise is told from texture",
     "transfer": "every training set against every test set",
     "deblurring": "filters learned for a blur",
+    "volumes": "the scheme for volumes, and a real brain",
+    "mri": "real undersampled k-space, beside BART",
 }
 TOL = 1e-3  # told by its identity from the same number on the command line
 _EXAMPLES = {
@@ -23,6 +25,7 @@ _EXAMPLES = {
         "tgvlib denoise noisy.png clean.png",
         "tgvlib denoise noisy.png best.tif --sigma 0.1 --scheme natural-best",
         "tgvlib denoise scans restored --alpha1 0.05 --alpha0 0.1",
+        "tgvlib denoise head.nii.gz clean.nii.gz --spacing 3 1 1",
     ],
     "deblur": [
         "tgvlib deblur blurred.png sharp.png --gaussian 1.5",
@@ -74,9 +77,11 @@ def parser() -> argparse.ArgumentParser:
         own.set_defaults(module=module)
         return own
 
-    _restoring(
-        command("denoise", "._restore", "remove noise from a file, or a folder of them"), True
-    )
+    denoise = command("denoise", "._restore", "remove noise from a file, or a folder of them")
+    _restoring(denoise, True)
+    sides = "a voxel's sides: between slices, rows and columns (default: the file's own)"
+    denoise.add_argument("--spacing", type=positive, nargs="+", metavar="LENGTH", help=sides)
+    denoise.add_argument("--slices", action="store_true", help="restore a volume slice by slice")
 
     deblur = command("deblur", "._restore", "undo a known blur")
     blur = deblur.add_mutually_exclusive_group(required=True)
@@ -115,11 +120,11 @@ def _restoring(parser: argparse.ArgumentParser, noisy: bool) -> None:
         noise = "the noise's standard deviation, where white is 1 (default: estimated)"
         either.add_argument("--sigma", type=positive, help=noise)
     add("--alpha0", type=positive, help="the second-order weight (default: twice alpha1)")
-    default = "natural, or with weights handcrafted-4-4" if noisy else "handcrafted-4-4"
+    default = "a learned one, or with weights a handcrafted one" if noisy else "handcrafted-4-4"
     add("--scheme", help=f"a name from `tgvlib schemes`, or a file (default: {default})")
     if noisy:
         add("--strength", type=positive, default=1.0, help="above 1 smooths more (default: 1)")
-    parser.set_defaults(strength=1.0)
+    parser.set_defaults(strength=1.0, spacing=None, slices=False)
     tol = "the RMS error, of the range (default: 0.001, or what the noise hides)"
     add("--tol", type=positive, default=TOL, help=tol)
     add("--max-iter", type=count, default=200_000, help="when to give up (default: 200000)")

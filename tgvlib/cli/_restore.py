@@ -14,6 +14,7 @@ from tqdm import tqdm
 from .. import images, restore
 from .._common.devices import checked_device
 from .._common.progress import task
+from .._common.spacing import Spacing, checked_lengths
 from .._common.warnings import ConvergenceWarning, InputWarning
 from ..images import check_fit, format_for
 from ..restore import Choices, Plane
@@ -23,6 +24,7 @@ from ._companions import Companion, companion
 from ._parser import TOL
 from ._paths import check_writable, images_in, name_in
 from ._reporting import EXPECTED, FAILED, UNCONVERGED, one_line
+from ._volumes import Group, groups
 
 
 def run(options: Namespace) -> int:
@@ -32,6 +34,8 @@ def run(options: Namespace) -> int:
     options.device = checked_device(options.device)
     if options.scheme is not None:
         get_scheme(options.scheme)
+    if options.spacing and len(checked_lengths(options.spacing)) == 3 and options.slices:
+        raise ValueError("--slices restores flat images. Give --spacing two lengths, or none.")
     extra = companion(options)
     if source.is_dir():
         sources = images_in(source)
@@ -69,20 +73,22 @@ def _restore_file(source: Path, target: Path, extra: Companion, options: Namespa
     def restored() -> Iterator[images.Picture]:
         pages = images.read(source)
         extras = itertools.cycle(extra.pages)
-        for picture in pages:
-            own = next(extras, None)
-            check_fit(target, picture)
-            if not kind.pages and next(pages, None):
-                check_fit(target, picture, page=1)
-            if picture.missing is not None and picture.missing.all():
-                yield picture
-                continue
-            # A stack does not say beforehand how many pages it has.
-            with task(shown=True, share=0.9 / (1 + len(used)) if kind.pages else 1):
-                picture, planes = _restore_picture(picture, own, options)
-            used.append(planes[0])
-            notes.extend(picture.notes)
-            yield picture
+        for count, group in enumerate(groups(pages, options)):
+            own, results = next(extras, None), group.pages
+            check_fit(target, results[0])
+            if not kind.pages and (len(results) > 1 or next(pages, None)):
+                check_fit(target, results[0], page=1)
+            for n in range(group.interleaved):
+                chosen = results[n :: group.interleaved]
+                if all(x.missing is not None and x.missing.all() for x in chosen):
+                    continue
+                # A stack does not say beforehand how many pages it has.
+                with task(shown=True, share=0.9 / (1 + count + n) if kind.pages else 1):
+                    chosen, planes = _restore_pages(chosen, group, own, options)
+                results[n :: group.interleaved] = chosen
+                used.extend([planes[0]] * len(chosen))
+                notes.extend(filter(None, [group.note, *chosen[0].notes]))
+            yield from results
         if not used:
             raise ValueError("It declares all its pixels to be no-data. Pass a file with data.")
         check_writable(target, options.force)  # it may have appeared in the meantime
@@ -99,23 +105,34 @@ def _restore_file(source: Path, target: Path, extra: Companion, options: Namespa
     return UNCONVERGED if missed else 0
 
 
-def _restore_picture(
-    picture: images.Picture, extra: np.ndarray | None, options: Namespace
-) -> tuple[images.Picture, list[Plane]]:
-    values, missing = picture.values, picture.missing
-    if missing is not None:
-        missing = np.broadcast_to(missing.T, values.T.shape).T
+def _restore_pages(
+    pages: list[images.Picture], group: Group, extra: np.ndarray | None, options: Namespace
+) -> tuple[list[images.Picture], list[Plane]]:
+    """Restore one page, or the slices of one volume."""
+
+    def joined(parts: list[np.ndarray]) -> np.ndarray:
+        return np.stack(parts) if group.is_volume else parts[0]
+
+    values, missing, colour = joined([x.values for x in pages]), None, pages[0].values.ndim == 3
+    if any(x.missing is not None for x in pages):
+        masks = ((np.False_ if x.missing is None else x.missing, x.values) for x in pages)
+        missing = joined([np.broadcast_to(mask.T, like.T.shape).T for mask, like in masks])
     # Grey that was saved as colour must give what grey does.
-    grey = values.shape[2:] == (3,) and all(
-        (values[..., 0] == values[..., c]).all() for c in (1, 2)
+    grey = (
+        colour
+        and values.shape[-1] == 3
+        and all((values[..., 0] == values[..., c]).all() for c in (1, 2))
     )
     image = values if missing is None else np.ma.masked_array(values, missing)
     image = image[..., 0] if grey else image
-    axis = -1 if image.ndim == 3 else None
-    white = images.full_scale(picture.dtype)
+    axis = -1 if colour and not grey else None
+    white = images.full_scale(pages[0].dtype)
     sigma = restore.sigma_on_the_float_scale(getattr(options, "sigma", None), white)
     given = Choices(options.alpha1, options.alpha0, sigma, options.scheme, options.strength)
-    how = Options(tol=options.tol, max_iter=options.max_iter, device=options.device)
+    given = given._replace(cell=Spacing.of(group.spacing))
+    how = Options(
+        tol=options.tol, max_iter=options.max_iter, device=options.device, spacing=group.spacing
+    )
     if options.command == "denoise":
         u, used = restore.denoise_with(image, given, axis, how, until_unseen=options.tol is TOL)
     elif options.command == "deblur":
@@ -127,10 +144,12 @@ def _restore_picture(
             if not extra.any():
                 raise ValueError("It has no NaN to fill. Pass --mask, white where it has gaps.")
         u, used = restore.inpaint_with(image, extra, given, axis, how)
-    result = np.repeat(np.asarray(u)[..., None], 3, 2) if grey else np.asarray(u)
+    result = np.repeat(np.asarray(u)[..., None], 3, -1) if grey else np.asarray(u)
     if missing is not None:
         result[missing] = values[missing]
-    return replace(picture, values=result, missing=missing), used
+    if group.is_volume:
+        return [replace(x, values=y) for x, y in zip(pages, result, strict=True)], used
+    return [replace(pages[0], values=result, missing=missing)], used
 
 
 def _describe(used: list[Plane], options: Namespace) -> str:

@@ -34,6 +34,8 @@ def _gains() -> Iterator[tuple[str, float, str]]:
                 10 * np.log10(np.divide(column["standard"], errors)).mean(),
                 "shapes",
             )
+    weak = shipped("weights")["gain for weak noise"]
+    yield "natural-weak", weak, "photographs, noise 0.02"
     test = shipped("deblurring")["test"]
     lead = np.mean(test["deblur-4-4"]["psnr"]) - np.mean(test["standard"]["psnr"])
     yield "deblur-4-4", lead, "blurred photographs"
@@ -57,5 +59,6 @@ def run(options: Namespace) -> int:
         cost = 2 * (np.count_nonzero(scheme.K) + np.count_nonzero(scheme.L))
         consistent = "yes" if all(np.allclose(sums, 1) for sums in scheme.sums) else "no"
         print(line(name, filters, f"{lead:+.2f}", cost, times.get(name, ""), consistent, task))
+    print(f"\nFor volumes: {', '.join(scheme_names(3))}.")
     print(_KEY)
     return 0

@@ -9,7 +9,8 @@ from skimage import draw
 from .._common.files import PathLike, cache_folder
 from ._bsds import bsds500_folder
 from ._camera import simulated_camera
-from ._scanner import parallel_beam
+from ._scanner import parallel_beam, simulated_coils
+from ._volumes import synthetic_volume
 
 __all__ = [
     "add_noise",
@@ -20,7 +21,9 @@ __all__ = [
     "parallel_beam",
     "random_crops",
     "simulated_camera",
+    "simulated_coils",
     "synthetic_images",
+    "synthetic_volume",
 ]
 
 

@@ -1,4 +1,4 @@
-"""A CT scanner with parallel beams, as a matrix."""
+"""Simulated scanners: CT with parallel beams, and the coils of MRI."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -33,3 +33,21 @@ def parallel_beam(size: int, angles: ArrayLike) -> sparse.csr_array:
         row = detector + size * np.arange(len(theta))
         matrix += sparse.csr_array((share[seen], (row[seen], pixel[seen])), matrix.shape)
     return matrix
+
+
+def simulated_coils(shape: tuple[int, int], count: int = 8) -> np.ndarray:
+    """Return the complex sensitivities (count, M, N) of coils on a ring around the image.
+
+    Their squared magnitudes sum to 1 at every pixel.
+
+    Examples
+    --------
+    >>> bool(np.allclose((abs(simulated_coils((5, 7))) ** 2).sum(0), 1))
+    True
+    """
+    if count < 1 or len(shape) != 2 or min(shape) < 1:
+        raise ValueError(f"shape is {shape} and count {count}. Pass two sides, and some coils.")
+    points = np.add.outer(1j * np.linspace(-1, 1, shape[0]), np.linspace(-1, 1, shape[1]))
+    coils = 1.6 * np.exp(2j * np.pi * np.arange(count) / count)
+    maps = 1 / (points - coils[:, None, None])  # the field of a long wire
+    return maps / np.linalg.norm(maps, axis=0)

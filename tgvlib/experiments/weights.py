@@ -1,5 +1,6 @@
-"""The rule by which `denoise` chooses a weight: fitted on train crops, checked on test crops."""
+"""The rule by which `denoise` chooses a weight: fitted on train crops, checked on test images."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -8,35 +9,50 @@ import torch
 from scipy.interpolate import CubicSpline
 from skimage.restoration import denoise_tv_chambolle
 
-from ..datasets import add_noise, centre_crop
+from ..datasets import add_noise, centre_crop, natural_photographs
 from ..metrics import psnr
 from ..noise import estimate
-from ..restore import denoise, detail
+from ..restore import automatic_settings, denoise, detail_for
 from ..schemes import Scheme, get_scheme, scheme_names
-from ._photographs import crops, photographs
+from ._photographs import Recipe, crops, photographs, terms, trial
 from ._scores import best_weight, restore
 from ._store import Store
 
-SIGMAS = (0.01, 0.025, 0.05, 0.1, 0.2)
+SIGMAS = (0.01, 0.02, 0.05, 0.1, 0.2)
+_WEAK = Recipe(2, 12, 5, 2000, 0.016, sigma=0.02, sums=("one", "shared"))
+_WEAK_SIGMAS = 0.01, 0.05
 _FIRST_GUESS = 0.88, 0.78  # of c and q
 _FACTORS = np.log([0.55, 0.8, 1.15, 1.65])  # of the guess, at which every crop is solved
 
 
-def _fit(name: str, quick: bool) -> list[float]:
-    """Return the c and q of ``α1 = c · σ · detail^(−q)`` that give the highest mean PSNR."""
-    clean = np.stack(
-        [centre_crop(p, 24 if quick else 64) for p in photographs("train", quick)[:30]]
-    )
-    sigma = np.geomspace(SIGMAS[0], SIGMAS[-1], len(clean))
+def _fit(scheme: Scheme, quick: bool) -> list[float]:
+    """Return the rule of a scheme for images. That for weak noise is fitted to the estimated σ."""
+    weak = "detail" in scheme.info
+    side = 24 if quick else 96 if weak else 64
+    clean = np.stack([centre_crop(p, side) for p in photographs("train", quick)[:30]])
+    sigma = np.geomspace(*(_WEAK_SIGMAS if weak else (SIGMAS[0], SIGMAS[-1])), len(clean))
     noisy = add_noise(clean, sigma[:, None, None])
-    steps = [estimate(f[None]).step[0] for f in noisy]
-    log_detail = np.log([detail(x, s) for x, s in zip(steps, torch.tensor(sigma), strict=True)])
-    c, q = _FIRST_GUESS
+    found = [estimate(f[None]) for f in noisy]
+    sigma = np.array([noise.sigma[0] for noise in found]) if weak else sigma
+    details = [detail_for(scheme, x, 0, s) for x, s in zip(found, torch.tensor(sigma), strict=True)]
+    guess = (0.8, 1.2) if weak else _FIRST_GUESS
+    return fit_rule(
+        lambda a: psnr(restore(noisy, scheme, a, tol=2e-3), clean), sigma, np.log(details), guess
+    )
+
+
+def fit_rule(
+    scores: Callable[[np.ndarray], np.ndarray],
+    sigma: np.ndarray,
+    log_detail: np.ndarray,
+    first: tuple[float, float],
+) -> list[float]:
+    """Return the c and q of ``α1 = c · σ · detail^(−q)`` that give the highest mean score."""
+    c, q = first
     for _ in range(4):
         guess = np.log(c) - q * log_detail
-        solved = (restore(noisy, name, sigma * np.exp(guess + x), tol=2e-3) for x in _FACTORS)
-        curves = np.stack([psnr(u, clean) for u in solved], 1)
-        cs, qs = np.meshgrid(c * np.geomspace(0.5, 2, 81), np.linspace(0, 1.2, 121))
+        curves = np.stack([scores(sigma * np.exp(guess + x)) for x in _FACTORS], 1)
+        cs, qs = np.meshgrid(c * np.geomspace(0.5, 2, 81), np.linspace(0, 1.6, 161))
         tried = np.log(cs) - qs * log_detail[:, None, None] - guess[:, None, None]
         inside = tried.clip(_FACTORS[0], _FACTORS[-1])
         # Nothing is known beyond the solved weights, so going there is charged for.
@@ -51,27 +67,50 @@ def _fit(name: str, quick: bool) -> list[float]:
 
 
 def _check(sigma: float, quick: bool) -> dict[str, list[float]]:
-    """Return PSNRs with no arguments, with σ, and at the best weight for each single image."""
-    clean = crops("test", quick)[:12]
+    """Return PSNRs on whole test photographs: of the default call, and of what it is judged by."""
+    whole = crops("test", quick) if quick else photographs("test", quick)[:8]
 
-    def results(f: np.ndarray, truth: np.ndarray) -> dict[str, float]:
-        found = {"no arguments": denoise(f), "given σ": denoise(f, sigma=sigma)}
-        for name, method in {
-            "best weight": lambda weight: denoise(f, weight, scheme="natural"),
-            "scikit-image's TV, best weight": lambda weight: denoise_tv_chambolle(f, weight),
-        }.items():
-
-            def score(weight: float, method: Any = method) -> float:
-                return psnr(method(weight), truth)
-
-            found[name] = method(best_weight(score, sigma * (3 * sigma) ** 0.33, 1.35))
+    def results(truth: np.ndarray, seed: int) -> dict[str, float]:
+        f = add_noise(truth, sigma, seed).astype(np.float32)
+        weight = best_weight(
+            lambda w: psnr(denoise_tv_chambolle(f, w), truth), sigma * (3 * sigma) ** 0.33, 1.35
+        )
+        found = {
+            "no arguments": denoise(f),
+            "solved to the end": denoise(f, tol=sigma / 50),
+            "given σ": denoise(f, sigma=sigma),
+            "scikit-image's TV, best weight": denoise_tv_chambolle(f, weight),
+        }
         return {name: float(psnr(u, truth)) for name, u in found.items()}
 
-    each = [results(f, truth) for f, truth in zip(add_noise(clean, sigma), clean, strict=True)]
+    each = [results(truth, seed) for seed, truth in enumerate(whole)]
     return {name: [image[name] for image in each] for name in each[0]}
 
 
-def _stamp(path: Path, rule: list[float]) -> None:
+def _misestimate(levels: int, quick: bool) -> float:
+    """Return the RMS error of the estimated σ on the test photographs, in grey levels."""
+    clean = photographs("test", quick) if quick else natural_photographs("test", 100)
+    noisy = (add_noise(x, levels / 255, seed) for seed, x in enumerate(clean))
+    return float(
+        np.sqrt(np.mean([(255 * automatic_settings(f)[0].sigma - levels) ** 2 for f in noisy]))
+    )
+
+
+def _for_weak_noise(quick: bool) -> Scheme:
+    learned = trial(_WEAK, quick)
+    return Scheme(learned.K, learned.L, {**learned.info, "detail": "texture"})
+
+
+def _gain_for_weak_noise(scheme: Scheme, quick: bool) -> float:
+    """Return its lead over standard TGV on the test crops, at the weights of its training."""
+    clean, sigma = crops("test", quick), scheme.info["sigma"]
+    ours, standard = (
+        restore(add_noise(clean, sigma), x, scheme.info["alpha1"]) for x in (scheme, "standard")
+    )
+    return float(np.mean(psnr(ours, clean) - psnr(standard, clean)))
+
+
+def stamp(path: Path, rule: list[float]) -> None:
     """Write a rule into a scheme's file, if that holds the filters for which it was fitted."""
     if path.exists():
         stored, fitted = get_scheme(path), get_scheme(path.stem)
@@ -83,16 +122,21 @@ def _stamp(path: Path, rule: list[float]) -> None:
 def run(quick: bool, output: Path) -> dict[str, Any]:
     """Fill in whatever ``output/results/weights.json`` still lacks, and return its content."""
     store = Store("weights", output, quick)
+    weak = store.scheme("natural-weak", terms(quick), _for_weak_noise, quick)
     for name in scheme_names()[: 1 if quick else None]:
-        _stamp(store.schemes / f"{name}.npz", store.piece(("rules", name), _fit, name, quick))
+        scheme = weak if name == "natural-weak" else get_scheme(name)
+        stamp(store.schemes / f"{name}.npz", store.piece(("rules", name), _fit, scheme, quick))
+    store.piece(("gain for weak noise",), _gain_for_weak_noise, weak, quick)
+    for levels in (5, 15, 25):
+        store.piece(("error of σ", str(levels)), _misestimate, levels, quick)
     for sigma in SIGMAS[3:4] if quick else SIGMAS:
-        store.piece(("test", str(sigma)), _check, sigma, quick)
+        store.piece(("test photographs", str(sigma)), _check, sigma, quick)
     return store.read()
 
 
 def report(results: dict[str, Any]) -> str:
-    """Return the mean PSNRs on the test crops, in Markdown."""
-    columns = results["test"]
+    """Return the mean PSNRs on the test photographs, in Markdown."""
+    columns = results["test photographs"]
     lines = [f"| σ | {' | '.join(columns)} |", "|---" + "|---:" * len(columns) + "|"]
     for name in next(iter(columns.values())):
         means = (f"{np.mean(column[name]):.2f}" for column in columns.values())

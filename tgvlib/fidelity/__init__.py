@@ -4,6 +4,7 @@ Each takes arrays or tensors as they are, without scaling. Leading axes are a ba
 """
 
 from ._blur import Blurred, checked_psf
+from ._coils import MultiCoil
 from ._holes import fill
 from ._known_pixels import KnownPixels
 from ._l1 import L1
@@ -14,4 +15,13 @@ from ._squared_error import SquaredError
 from ._term import DataTerm
 from ._units import Units
 
-__all__ = ["L1", "Blurred", "DataTerm", "KnownPixels", "LeastSquares", "Poisson", "SquaredError"]
+__all__ = [
+    "L1",
+    "Blurred",
+    "DataTerm",
+    "KnownPixels",
+    "LeastSquares",
+    "MultiCoil",
+    "Poisson",
+    "SquaredError",
+]

@@ -16,7 +16,8 @@ from ._term import DataTerm
 class Blurred(LeastSquares):
     """``G(u) = ½ |psf ∗ u − data|²``, with `scipy.ndimage.convolve`'s ``mode="reflect"``.
 
-    This is `LeastSquares` for a blur, which has a fast kernel of its own.
+    This is `LeastSquares` for a blur, which has a fast kernel of its own. A `psf` with three axes
+    blurs a volume.
 
     Examples
     --------
@@ -27,24 +28,32 @@ class Blurred(LeastSquares):
 
     def __init__(self, data: Array, psf: Array) -> None:
         DataTerm.__init__(self, data)
-        shape = self.f.shape[-2:]
-        taps = checked_psf(move(as_tensor(psf, "psf"), self.f.device, self.f.dtype), shape)
+        taps = move(as_tensor(psf, "psf"), self.f.device, self.f.dtype)
+        self.dims = 3 if taps.ndim == 3 <= self.f.ndim else 2
+        shape = self.f.shape[-self.dims :]
+        checked_psf(taps, shape)
         blur, y = Blur(taps.detach(), shape), self.f.reshape(-1, *shape)
         # Mirroring can raise the norm above the spectrum's peak, and a small image shows how far.
-        corner = y[0, : 3 * taps.shape[0], : 3 * taps.shape[1]].detach()
+        corner = y[(0, *(slice(3 * side) for side in taps.shape))].detach()
         small = Blur(taps.detach(), corner.shape)
         peak = 1.01 * float(blur.spectrum.abs().max())
         norm = max(peak, _linear.norm(small.forward, small.adjoint, corner))
-        self.operator = Operator.of(blur.forward, blur.adjoint, y, norm, blur.psf)
+        self.operator = Operator.of(
+            blur.forward, blur.adjoint, y, norm, blur.psf if self.dims == 2 else None
+        )
         self.f = self.f / taps.sum()
 
 
 def checked_psf(taps: Tensor, shape: tuple[int, ...]) -> Tensor:
     """Refuse a blur that does not fit the image, or that loses its brightness."""
-    if taps.ndim != 2 or taps.numel() == 0 or any(map(int.__gt__, taps.shape, shape)):
+    if (
+        taps.ndim not in (2, len(shape))
+        or taps.numel() == 0
+        or any(map(int.__gt__, taps.shape, shape[-taps.ndim :]))
+    ):
         raise ValueError(
             f"psf has shape {tuple(taps.shape)}, and the image {tuple(shape)}. "
-            "Pass a blur with two axes that is no larger than the image."
+            "Pass a blur with two axes, or for a volume three, that is no larger than the image."
         )
     require_finite(taps, "psf")
     if taps.sum().abs() <= 1e-6 * taps.abs().sum():
@@ -59,13 +68,13 @@ class Blur:
 
     def __init__(self, psf: Tensor, shape: tuple[int, ...]) -> None:
         self.psf, self.shape = psf, shape
-        self._sources = []  # of each row, and of each column, of the mirrored image
+        self._sources = []  # of each row, column and slice of the mirrored image
         for side, taps in zip(shape, psf.shape, strict=True):
             place = torch.arange(side + taps - 1, device=psf.device) - (taps - 1) // 2
             place %= 2 * side
             self._sources.append(torch.minimum(place, 2 * side - 1 - place))
         self._size = [next_fast_len(len(source), real=True) for source in self._sources]
-        self.spectrum = torch.fft.rfft2(psf, self._size)
+        self.spectrum = torch.fft.rfftn(psf, self._size)
         self._copies: dict[tuple[torch.device, torch.dtype], list[Tensor]] = {}
 
     def _tables(self, u: Tensor) -> list[Tensor]:
@@ -76,18 +85,24 @@ class Blur:
         return self._copies[key]
 
     def _filter(self, u: Tensor, spectrum: Tensor) -> Tensor:
-        return torch.fft.irfft2(torch.fft.rfft2(u, self._size) * spectrum, self._size)
+        return torch.fft.irfftn(torch.fft.rfftn(u, self._size) * spectrum, self._size)
 
     def forward(self, u: Tensor) -> Tensor:
         """Blur."""
-        (rows, columns, spectrum), (height, width) = self._tables(u), self.psf.shape
-        blurred = self._filter(u[:, rows][:, :, columns], spectrum)
-        return blurred[:, height - 1 : len(rows), width - 1 : len(columns)]
+        *sources, spectrum = self._tables(u)
+        for axis, source in enumerate(sources, 1):
+            u = u.index_select(axis, source)
+        ends = zip(self.psf.shape, sources, strict=True)
+        return self._filter(u, spectrum)[(..., *(slice(k - 1, len(x)) for k, x in ends))]
 
     def adjoint(self, y: Tensor) -> Tensor:
         """Spread each pixel back, and fold what lands outside into the image."""
-        (rows, columns, spectrum), (height, width) = self._tables(y), self.psf.shape
-        spread = self._filter(F.pad(y, (width - 1, 0, height - 1, 0)), spectrum.conj())
-        folded = y.new_zeros(len(y), self.shape[0], len(columns))
-        folded.index_add_(1, rows, spread[:, : len(rows), : len(columns)])
-        return y.new_zeros(y.shape).index_add_(2, columns, folded)
+        *sources, spectrum = self._tables(y)
+        padding = [width for k in reversed(self.psf.shape) for width in (k - 1, 0)]
+        u = self._filter(F.pad(y, padding), spectrum.conj())[
+            (..., *(slice(len(x)) for x in sources))
+        ]
+        for axis, source in enumerate(sources, 1):
+            folded = u.new_zeros(*y.shape[: axis + 1], *u.shape[axis + 1 :])
+            u = folded.index_add_(axis, source, u)
+        return u

@@ -4,6 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .._common.arrays import on_each_part
 from .._common.devices import exactly, move
 
 
@@ -11,6 +12,8 @@ def fill(f: Tensor, known: Tensor) -> Tensor:
     """Fill the holes of images (B, M, N): the best plane, plus what it misses, spread inwards."""
     if known.all():
         return f
+    if f.is_complex():
+        return on_each_part(lambda part: fill(part, known), f)
     data, weight = exactly(torch.where(known, f.detach(), 0)), exactly(known)
     plane = _plane(data, weight)
     guess = plane + _spread(((data - plane) * weight)[:, None], weight[:, None])[:, 0]
@@ -19,14 +22,15 @@ def fill(f: Tensor, known: Tensor) -> Tensor:
 
 def _plane(f: Tensor, weight: Tensor) -> Tensor:
     """Return the affine function that fits each image best."""
-    share = weight / weight.sum((1, 2), keepdim=True)
+    axes = list(range(1, f.ndim))
+    share = weight / weight.sum(axes, keepdim=True)
 
     def mean(x: Tensor) -> Tensor:
-        return (share * x).sum((1, 2), keepdim=True)
+        return (share * x).sum(axes, keepdim=True)
 
-    i, j = (torch.arange(side, dtype=f.dtype, device=f.device) for side in f.shape[1:])
+    indices = (torch.arange(side, dtype=f.dtype, device=f.device) for side in f.shape[1:])
     plane, done = mean(f).expand_as(f), list[Tensor]()
-    for ramp in (i[:, None].expand_as(f), j.expand_as(f)):  # Gram and Schmidt
+    for ramp in torch.meshgrid(*indices, indexing="ij"):  # Gram and Schmidt
         ramp = ramp - mean(ramp)
         for other in done:
             ramp = ramp - mean(ramp * other) * other
@@ -40,7 +44,9 @@ def _spread(total: Tensor, weight: Tensor) -> Tensor:
     """Return ``total / weight``, and where there is no weight, that of a coarser grid."""
     if weight.all():
         return total / weight
-    size = -(-total.shape[2] // 2), -(-total.shape[3] // 2)
-    coarse = _spread(*(F.adaptive_avg_pool2d(x, size) for x in (total, weight)))
-    smooth = F.interpolate(coarse, total.shape[2:], mode="bilinear")
+    size = [-(-side // 2) for side in total.shape[2:]]
+    coarse = _spread(*(F.interpolate(x, size, mode="area") for x in (total, weight)))
+    smooth = F.interpolate(
+        coarse, total.shape[2:], mode="bilinear" if len(size) == 2 else "trilinear"
+    )
     return torch.where(weight > 0, total / weight, smooth)

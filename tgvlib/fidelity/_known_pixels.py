@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .._common.arrays import Array, as_mask
-from ._term import DataTerm, total
+from ._term import DataTerm
 from ._units import Units
 
 
@@ -35,10 +35,10 @@ class KnownPixels(DataTerm):
         return torch.where(self.weight > 0, self.f, u)
 
     def value(self, u: Tensor) -> Tensor:
-        return torch.where(total((self.weight > 0) & (u != self.f)) > 0, torch.inf, 0).to(u)
+        return torch.where(self.total((self.weight > 0) & (u != self.f)) > 0, torch.inf, 0).to(u)
 
     def dual_value(self, force: Tensor, limit: Tensor) -> Tensor:
-        slope = total(force * self.f)
+        slope = self.total(force * self.f)
         return torch.where(slope > 0, limit * slope, 0)
 
     def in_units(self, units: Units) -> DataTerm:

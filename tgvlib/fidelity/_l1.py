@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .._common.arrays import Array
-from ._term import DataTerm, room, total
+from ._term import DataTerm
 
 
 class L1(DataTerm):
@@ -27,8 +27,8 @@ class L1(DataTerm):
         return self.f.clamp(u - step, u + step)
 
     def value(self, u: Tensor) -> Tensor:
-        return total(self.weight * (u - self.f).abs())
+        return self.total(self.weight * (u - self.f).abs())
 
     def dual_value(self, force: Tensor, limit: Tensor) -> Tensor:
-        slope = total(force * self.f)
-        return torch.where(slope > 0, limit.minimum(room(force.abs(), self.weight)) * slope, 0)
+        slope = self.total(force * self.f)
+        return torch.where(slope > 0, limit.minimum(self.room(force.abs())) * slope, 0)

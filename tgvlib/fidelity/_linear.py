@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._common.arrays import Array
+from .._common.arrays import Array, per_image, products
 from .._common.devices import CPU, move
 from ._operator import Map
 
@@ -21,7 +21,7 @@ def _tensor(values: Array) -> Tensor:
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:
-    return (a.conj() * b).real.reshape(len(a), -1).sum(1).view(-1, 1, 1)
+    return per_image(products(a, b).reshape(len(a), -1).sum(1), a)
 
 
 def _noise(shape: tuple[int, ...], like: Tensor, seed: int) -> Tensor:
@@ -49,17 +49,18 @@ def wrap(
             f"forward failed on a {image.dtype} image of shape {tuple(image.shape)}: {error}. "
             "Check the shape. A NumPy function needs its adjoint, and NumPy measurements."
         ) from error
-    sample = sample.detach().to(image.dtype.to_complex() if sample.is_complex() else image.dtype)
+    sample = move(sample.detach(), sample.device, image.real.dtype)
 
     def batched(function: Callable[[Any], Array], like: Tensor) -> Map:
         def each(batch: Tensor) -> Tensor:
             items = move(batch, like.device, like.dtype).clone()
             with torch.no_grad():
-                results = torch.stack([_tensor(function(x.numpy() if numpy else x)) for x in items])
+                parts = [_tensor(function(x.numpy() if numpy else x)) for x in items]
+            results = torch.stack(parts)
             real = batch.real.dtype
-            if like is sample:  # the image is real, so that is all of the adjoint that counts
-                return move(results.real, batch.device, real)
-            return move(results, batch.device, real.to_complex() if sample.is_complex() else real)
+            if (image if like is sample else sample).is_complex():
+                return move(results, batch.device, real.to_complex())
+            return move(results.real, batch.device, real)  # for a real image, only that counts
 
         return each
 

@@ -49,8 +49,16 @@ class Operator(NamedTuple):
 
     def to(self, device: torch.device, dtype: torch.dtype) -> "Operator":
         """Return the term on another device or in another precision."""
-        y = move(self.y, device, dtype.to_complex() if self.y.is_complex() else dtype)
-        return self._replace(y=y, pace=move(self.pace, device, dtype))
+        return self._replace(y=move(self.y, device, dtype), pace=move(self.pace, device, dtype))
+
+    def on_volumes(self, slices: int) -> "Operator":
+        """Return the term that applies this one to every slice of volumes."""
+
+        def by_slices(apply: Map) -> Map:
+            return lambda x: apply(x.flatten(0, 1)).unflatten(0, (-1, slices))
+
+        maps, y = map(by_slices, (self.forward, self.adjoint)), self.y.unflatten(0, (-1, slices))
+        return Operator.of(next(maps), next(maps), y, self.norm)
 
     def homogeneous(self) -> "Operator":
         """Return the term with y = 0, which is what the adjoint state feels."""

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._common.arrays import Array
-from ._term import DataTerm, room, total
+from .._common.arrays import Array, per_image
+from ._term import DataTerm
 from ._units import Units
 
 
@@ -44,15 +44,16 @@ class Poisson(DataTerm):
 
     def value(self, u: Tensor) -> Tensor:
         density = u - self.f + self.f.xlogy(self.f) - self.f.xlogy(u)
-        return total(torch.where(self.weight > 0, self.weight * density, 0))
+        return self.total(torch.where(self.weight > 0, self.weight * density, 0))
 
     def dual_value(self, force: Tensor, limit: Tensor) -> Tensor:
-        t = limit.minimum((1 - 1e-9) * room(-force, self.weight)).clamp(max=1).view(-1, 1, 1)
+        t = limit.minimum((1 - 1e-9) * self.room(-force)).clamp(max=1)
+        t = per_image(t, force)
         density = self.weight * self.f * (t * force / self.weight).log1p()
-        return total(torch.where(self.weight > 0, density, 0)).clamp(min=0)
+        return self.total(torch.where(self.weight > 0, density, 0)).clamp(min=0)
 
     def units(self, alpha: Tensor, span: float | None = None) -> Units:
         """Counts cannot be centred, and the curvature is one over the count."""
         centre, size, _ = self._measure(span)
-        mean = self.batch()[0].to(size).mean((1, 2), keepdim=True)
+        mean = per_image(self.batch()[0].to(size).flatten(1).mean(1), size)
         return Units(0 * centre, size, torch.where(mean > 0, size / mean, 1))

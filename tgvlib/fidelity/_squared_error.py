@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from .._common.arrays import Array, as_tensor
+from .._common.arrays import Array, as_tensor, products, squares
 from ._operator import Operator
-from ._term import DataTerm, total
+from ._term import DataTerm
 from ._units import Units
 
 
@@ -15,6 +15,7 @@ class SquaredError(DataTerm):
     Parameters
     ----------
     data : array or tensor of shape (..., M, N)
+        Real or complex.
     weights : array or tensor, optional
         One per pixel, such as the inverse of its variance. Where it is zero the data is ignored.
 
@@ -25,7 +26,7 @@ class SquaredError(DataTerm):
     array([[0., 1., 2.]])
     """
 
-    kernel, curved = "squared error", True
+    kernel, curved, takes_complex = "squared error", True, True
 
     def __init__(self, data: Array, weights: Array | None = None) -> None:
         if weights is None:
@@ -41,6 +42,7 @@ class SquaredError(DataTerm):
         """Return the term for tensors (B, M, N) that the library has made itself."""
         term = cls.__new__(cls)
         term.hold(f, f)
+        term.dims = f.ndim - 1
         return term.with_data(f, weight, operator)
 
     def prox(self, u: Tensor, tau: Tensor) -> Tensor:
@@ -50,11 +52,11 @@ class SquaredError(DataTerm):
         return U / (1 + tau * self.weight)
 
     def value(self, u: Tensor) -> Tensor:
-        return total(self.weight * (u - self.f).square()) / 2
+        return self.total(self.weight * squares(u - self.f)) / 2
 
     def dual_value(self, force: Tensor, limit: Tensor) -> Tensor:
-        slope = total(force * self.f)
-        curvature = total(torch.where(self.weight > 0, force.square() / self.weight, 0))
+        slope = self.total(products(force, self.f))
+        curvature = self.total(torch.where(self.weight > 0, squares(force) / self.weight, 0))
         t = torch.minimum((slope / curvature).nan_to_num(0.0).clamp(min=0), limit)
         return t * slope - t.square() * curvature / 2
 
@@ -63,10 +65,10 @@ class SquaredError(DataTerm):
         centre, size, force = self._measure(span)
         if self.weighted:
             weight = self.batch()[1]
-            force = size * (total(weight.to(size)) / total(weight > 0)).view_as(size)
+            force = size * (self.total(weight.to(size)) / self.total(weight > 0)).view_as(size)
         return Units(centre, size, force)
 
     def in_units(self, units: Units) -> DataTerm:
         f, weight = self.batch()
         f = units.express(f)
-        return self.with_data(f, weight.to(f) * (units.range / units.force))
+        return self.with_data(f, weight.to(f.real) * (units.range / units.force))

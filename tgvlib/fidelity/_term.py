@@ -6,7 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from .._common.arrays import Array, as_field, as_images, require_finite
+from .._common.arrays import Array, as_field, as_images, per_image, require_finite
 from .._common.devices import move
 from ._holes import fill
 from ._operator import Operator
@@ -20,7 +20,8 @@ class DataTerm:
 
     Pass the data to ``super().__init__``, and define `prox` and `value` with PyTorch's operations,
     for the numbers as given. G must be convex, and a sum over pixels. The solver then runs on the
-    PyTorch back end, and reports an upper bound but no lower one.
+    PyTorch back end, and reports an upper bound but no lower one. The same term serves a volume,
+    whose slices are then its batch.
 
     Attributes
     ----------
@@ -45,10 +46,12 @@ class DataTerm:
     kernel: str | None = None  # the name of `prox` in the fused kernels, if they have it
     operator: Operator | None = None  # if there is one, f is only a first guess
     weighted = False  # whether the weight of each pixel was given
+    dims = 2  # how many of the last axes make one image
+    takes_complex = False
     curved = False  # whether G bends upwards at every pixel that has weight
 
     def __init__(self, data: Array, name: str = "data") -> None:
-        DataTerm.hold(self, data, as_images(data, name))
+        DataTerm.hold(self, data, as_images(data, name, self.takes_complex))
 
     def prox(self, u: Tensor, tau: Tensor) -> Tensor:
         """Return the x that minimises ``G(x) + Σ (x − u)² / 2τ``. τ may differ between pixels."""
@@ -94,12 +97,31 @@ class DataTerm:
         """Return a flat batch in other units. This suits a term that grows in proportion to u."""
         f, weight = self.batch()
         f = units.express(f)
-        return self.with_data(f, weight.to(f) * (1 / units.force))
+        return self.with_data(f, weight.to(f.real) * (1 / units.force))
 
     def batch(self) -> tuple[Tensor, Tensor]:
         """Return the data and each pixel's weight, with shape (B, M, N) and outside autograd."""
-        shape = (-1, *self.f.shape[-2:])
+        shape = (-1, *self.f.shape[-self.dims :])
         return self.f.detach().reshape(shape), self.weight.detach().reshape(shape)
+
+    def over(self, dims: int) -> Self:
+        """Return the term in which the last `dims` axes make one image."""
+        if self.weighted and not (self.weight > 0).flatten(-dims).any(-1).all():
+            raise ValueError("The data term hides every pixel of an image. Keep at least one.")
+        if dims == self.dims:
+            return self
+        term = copy.copy(self)
+        term.dims = dims
+        return term
+
+    def total(self, density: Tensor) -> Tensor:
+        """Return the sum over each image."""
+        return density.sum(list(range(-self.dims, 0)))
+
+    def room(self, force: Tensor) -> Tensor:
+        """Return the largest t for which ``t · force ≤ weight``."""
+        ratios = torch.where((self.weight > 0) & (force > 0), self.weight / force, torch.inf)
+        return ratios.flatten(-self.dims).amin(-1)
 
     def with_data(self, f: Tensor, weight: Tensor, operator: Operator | None = None) -> Self:
         """Return a term of the same kind for other numbers, without checking them."""
@@ -119,18 +141,21 @@ class DataTerm:
 
     def hold(self, given: Array, f: Tensor) -> None:
         self.given, self.shape = given, f.shape  # results are of this kind and shape
-        self.f, self.weight = f, f.new_ones(()).expand_as(f)
+        self.f, self.weight = f, f.real.new_ones(()).expand_as(f)
 
     def _weigh(self, data: Array, weight: Tensor, name: str) -> None:
         """Keep the data where it has weight, and replace the rest by a guess."""
-        images = as_field(data, "data")
+        images = as_field(data, "data", self.takes_complex)
         if weight.ndim < 2 or weight.shape != images.shape[-weight.ndim :]:
             raise ValueError(
                 f"{name} has shape {tuple(weight.shape)}, and the data {tuple(images.shape)}. "
                 "Pass one value per pixel."
             )
-        f, weight = images.reshape(-1, *images.shape[-2:]), move(weight, images.device)
-        known = weight.expand_as(images).reshape(f.shape) > 0
+        weight = move(weight, images.device)
+        known = weight.expand_as(images) > 0
+        # A slice without data makes sense only in a volume, and `over` will check that it is one.
+        dims = 2 if known.flatten(-2).any(-1).all() else 3
+        f, known = (x.reshape(-1, *images.shape[-dims:]) for x in (images, known))
         if not known.flatten(1).any(1).all():
             raise ValueError(f"{name} hides every pixel of an image. Keep at least one.")
         require_finite(f[known], "data, where it counts,")
@@ -141,15 +166,5 @@ class DataTerm:
         f, weight = self.batch()
         if self.weighted:  # the guesses in the holes are no data
             some = f.flatten(1).gather(1, weight.flatten(1).argmax(1, keepdim=True))
-            f = torch.where(weight > 0, f, some[:, None])
+            f = torch.where(weight > 0, f, per_image(some, f))
         return Units.of(f, span)
-
-
-def total(density: Tensor) -> Tensor:
-    """Return the sum over each image."""
-    return density.sum((-2, -1))
-
-
-def room(force: Tensor, weight: Tensor) -> Tensor:
-    """Return the largest t for which ``t · force ≤ weight``."""
-    return torch.where((weight > 0) & (force > 0), weight / force, torch.inf).amin((-2, -1))

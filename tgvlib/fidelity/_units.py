@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._common.arrays import wide
+from .._common.arrays import per_image, wide
 
 
 class Units(NamedTuple):
@@ -22,8 +22,17 @@ class Units(NamedTuple):
 
     @classmethod
     def of(cls, f: Tensor, span: float | None = None) -> "Units":
-        """Measure images (B, M, N), unless their range is given. A flat one counts as 1 high."""
-        low, high = (wide(end).view(-1, 1, 1) for end in f.flatten(1).aminmax(dim=1))
+        """Measure images (B, M, N), unless their range is given. A flat one counts as 1 high.
+
+        Complex values have no ends. Their range is their greatest distance from their mean.
+        """
+        if f.is_complex():
+            centre = per_image(wide(f).flatten(1).mean(1), f)
+            reach = cls.of(
+                torch.cat([(f - centre).abs().flatten(1), 0 * centre.real.flatten(1)], 1), span
+            )
+            return cls(centre, per_image(reach.range, f), per_image(reach.range, f))
+        low, high = (per_image(wide(end), f) for end in f.flatten(1).aminmax(dim=1))
         if not (high - low).isfinite().all():
             raise ValueError("The data's range overflows float64. Divide it by a constant.")
         size = torch.full_like(low, span) if span else torch.where(high > low, high - low, 1)

@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from PIL import Image, ImageCms
@@ -17,6 +17,14 @@ EXIF = "camera notes (EXIF)"
 
 class Refusal(Exception):  # noqa: N818
     """Why a sound file cannot be used, as the rest of a sentence that starts with its name."""
+
+
+class Stack(NamedTuple):
+    """Says that a page is the first of ``slices · interleaved``, which make that many volumes."""
+
+    slices: int
+    interleaved: int  # such as the channels, whose pages take turns
+    spacing: tuple[float, ...]  # between slices, rows and columns, as the file has it
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +51,9 @@ class Picture:
     metadata : mapping
         What else the file says about itself, by its name in words. `write` keeps each entry, or
         names it as lost. The form of the entries is private.
+    stack : tuple, optional
+        If a volume starts at this page: its `slices`, how many volumes are `interleaved` page by
+        page, and its `spacing` between slices, rows and columns.
     """
 
     values: np.ndarray
@@ -53,6 +64,7 @@ class Picture:
     notes: tuple[str, ...] = ()
     missing: np.ndarray | None = None
     metadata: Mapping[str, Any] = field(default_factory=dict)
+    stack: Stack | None = None
 
 
 def full_scale(dtype: np.dtype) -> int:

@@ -12,7 +12,7 @@ from typing import IO, Any
 import numpy as np
 from PIL import Image
 
-from ._picture import Picture, Refusal, check_size, described, from_samples, noted
+from ._picture import Picture, Refusal, Stack, check_size, described, from_samples, noted
 from ._pillow import camera_notes
 
 FITS_HEADER, NIFTI_HEADER = "FITS header", "NIfTI header"
@@ -93,10 +93,15 @@ def _nifti(nibabel: Any, file: IO[bytes]) -> Iterator[Picture]:
     width, height = (*image.shape, 1)[:2]
     check_size(height, width, math.prod(image.shape))
     # The stored numbers are restored, and the header's slope and intercept stay as they are.
-    for samples in np.asarray(image.dataobj.get_unscaled()).T.reshape(-1, height, width):
+    slices = (*image.shape, 1, 1)[2]
+    stack = Stack(slices, 1, tuple(float(side) for side in image.header["pixdim"][3:0:-1]))
+    for n, samples in enumerate(
+        np.asarray(image.dataobj.get_unscaled()).T.reshape(-1, height, width)
+    ):
         picture = from_samples(samples[::-1])
         missing = _if_any(np.isnan(picture.values))
-        yield replace(picture, missing=missing, metadata={NIFTI_HEADER: image})
+        first = stack if slices > 1 and n % slices == 0 else None
+        yield replace(picture, missing=missing, metadata={NIFTI_HEADER: image}, stack=first)
 
 
 def _dicom(pydicom: Any, file: IO[bytes]) -> Iterator[Picture]:

@@ -3,7 +3,7 @@
 import itertools
 import logging
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import IO, Any
 
@@ -12,6 +12,7 @@ import tifffile
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
 from . import _tiff_tags
+from ._tiff_stacks import stacks
 from ._picture import (
     Picture,
     Refusal,
@@ -55,12 +56,15 @@ def read(file: IO[bytes]) -> Iterator[Picture]:
         announced = (tiff.imagej_metadata or {}).get("images", 1)
     if any(page.imagedepth > 1 for page in pages):
         raise Refusal("packs a volume into one page. Save it with a page for each slice.")
+    numbers, starts = itertools.count(), {}
     masks = {a.index: b for a, b in itertools.pairwise(every) if b.is_mask and not b.is_reduced}
     for page in pages:
         check_size(page.imagelength, page.imagewidth, sum(other.size for other in pages))
         ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))
         if max(ends) > tiff.filehandle.size:
             raise EOFError("it is shorter than its header says")
+    with suppress(Exception), _strictly():  # a damaged description leaves the pages readable
+        starts = stacks(tiff)
     for page in pages:
         with _strictly():
             metadata = _tiff_tags.read(tiff, page, file)
@@ -75,7 +79,7 @@ def read(file: IO[bytes]) -> Iterator[Picture]:
             mask = masks[page.index].asarray() > 0 if page.index in masks else None
         for samples in frames:
             last = np.moveaxis(samples, 0, -1) if page.axes[0] == "S" else samples
-            yield _picture(page, last, mask, metadata)
+            yield replace(_picture(page, last, mask, metadata), stack=starts.get(next(numbers)))
             metadata = _tiff_tags.for_later_frames(metadata)
 
 

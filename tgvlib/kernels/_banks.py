@@ -21,15 +21,25 @@ class BankCode:
         self.bank = row.spec.L if name == "L" else row.spec.K
         self.source, self.v = "w" if name == "L" else "p_bar", f"v_{name}"
         self.first_tap = 0 if name == "L" else row.spec.L.size
-        self.nu = self.bank.k // 2
+        self.nu, self.height = self.bank.k // 2, self.bank.k ** (self.bank.dims - 1)
         # The loops of a small bank would be too short to pay for themselves.
-        self._unrolled = self.bank.size <= 128
+        self._unrolled = self.bank.size <= 128 or bool(self.bank.pattern)
 
     def _range(self, count: int) -> Iterable[Any]:
         return range(count) if self._unrolled or count == 1 else self.code.loop(0, count)
 
+    def _window_rows(self, unrolled: bool = True) -> Iterator[tuple[Any, list[Any]]]:
+        """Loop over the rows of a filter, yielding the number of each and its offset."""
+        k = self.bank.k
+        for m in self._range(k) if unrolled else self.code.loop(0, k):
+            if self.bank.dims == 2:
+                yield m, [m - self.nu]
+                continue
+            for inner in self._range(k) if unrolled else self.code.loop(0, k):
+                yield m * k + inner, [m - self.nu, inner - self.nu]
+
     def _position(self, c: Any, r: Any, m: Any, n: Any) -> Any:
-        return ((c * self.bank.n + r) * self.bank.k + m) * self.bank.k + n
+        return ((c * self.bank.n + r) * self.height + m) * self.bank.k + n
 
     def _used(self, c: Any, r: Any, m: Any, n: Any) -> bool:
         return not self.bank.pattern or self.bank.pattern[self._position(c, r, m, n)] == "1"
@@ -37,9 +47,9 @@ class BankCode:
     def _tap(self, c: Any, r: Any, m: Any, n: Any) -> Vector:
         return self.row.taps.broadcast(self._position(c, r, m, n) + self.first_tap)
 
-    def v_row(self, copy: int, c: Any, r: Any, down: Any = 0) -> Pointer:
+    def v_row(self, copy: int, c: Any, r: Any, away: Any = (0, 0)) -> Pointer:
         """Return the start of v for component c and filter r."""
-        return self.row.field(self.v, copy, c * self.bank.n + r, down)
+        return self.row.field(self.v, copy, c * self.bank.n + r, away)
 
     def _filter_blocks(self, most: int) -> Iterator[list[Any]]:
         """Loop over the filters in nearly equal blocks of at most this many."""
@@ -66,8 +76,8 @@ class BankCode:
 
     def _convolve(self, copy: int, c: int, filters: list[Any], xs: list[Index]) -> list[list[Sum]]:
         sums = [[Sum(self.code) for _ in xs] for _ in filters]
-        for m in self._range(self.bank.k):
-            source = self.row.field(self.source, copy, c, down=m * -1 + self.nu)
+        for m, away in self._window_rows():
+            source = self.row.field(self.source, copy, c, [x * -1 for x in away])
             for n in range(self.bank.k):
                 samples = [source[x + (self.nu - n)] for x in xs]
                 for r, totals in zip(filters, sums, strict=True):
@@ -80,7 +90,7 @@ class BankCode:
     def _columns(self, c: Any) -> list[int]:
         """Return the columns of the window in which component c has a tap."""
         k, n_filters = self.bank.k, self.bank.n
-        taps = [(r, m) for r in range(n_filters) for m in range(k)]
+        taps = [(r, m) for r in range(n_filters) for m in range(self.height)]
         return [n for n in range(k) if any(self._used(c, r, m, n) for r, m in taps)]
 
     def prepare_adjoint(self, copy: int) -> None:
@@ -94,9 +104,9 @@ class BankCode:
             partial = {n: self.row.scratch(c * k + n) for n in self._columns(c)}
             for xs in self.code.blocks(self.row.padded_width, vectors):
                 sums = {n: [Sum(self.code) for _ in xs] for n in partial}
-                for m in self._range(k):
+                for m, away in self._window_rows():
                     for r in self._range(self.bank.n):
-                        v = self.v_row(copy, c, r, down=m - self.nu)
+                        v = self.v_row(copy, c, r, away)
                         samples = [v[x] for x in xs]
                         for n in (n for n in partial if self._used(c, r, m, n)):
                             tap = self._tap(c, r, m, n)
@@ -118,10 +128,10 @@ class BankCode:
         code, k = self.code, self.bank.k
         for c in code.loop(0, self.bank.components):
             for filters in self._filter_blocks(max(1, (processor().registers - 8) // k)):
-                for m in code.loop(0, k):
+                for m, away in self._window_rows(unrolled=False):
                     sums = [[Sum(code) for _ in range(k)] for _ in filters]
                     for copy in self.row.copies:
-                        source = self.row.field(self.source, 1 - copy, c, down=m * -1 + self.nu)
+                        source = self.row.field(self.source, 1 - copy, c, [x * -1 for x in away])
                         rows = [self.v_row(copy, c, r) for r in filters]
                         for x in code.loop(0, self.row.width, code.lanes):
                             inside = code.columns(x, 0, self.row.width)

@@ -41,11 +41,12 @@ class FourierStep:
 
     def __init__(self, problem: Problem, fields: list[Tensor], threads: int) -> None:
         self._problem, self._fields = problem, fields
-        B, _, P, Q = fields[0].shape
-        # A periodic image dictates the size. PyTorch serves those with large prime factors.
-        self._smooth = all(math.prod(_radices(n)) == n for n in (P, Q))
+        B, _, *size = fields[0].shape
+        # PyTorch serves volumes, and those periodic images whose sides have large prime factors.
+        self._smooth = len(size) == 2 and all(math.prod(_radices(n)) == n for n in size)
         if not self._smooth:
             return
+        P, Q = size
         dtype = fields[0].dtype
         lanes = processor().vector_bytes // dtype.itemsize
         blocks, length = P // 2 // lanes + 1, -(-Q // (2 * lanes)) * 2 * lanes
@@ -63,7 +64,9 @@ class FourierStep:
         }
         self._spectra = aligned_zeros((B * len(fields), blocks * 3 * length, 2 * lanes), dtype)
         self._packed = aligned_zeros((B, blocks, Q, 8, lanes), dtype)
-        self._pack(problem.shift[None, ::2], slice(6, 8))
+        shift = problem.shifts[1]
+        assert shift is not None
+        self._pack(shift[None, ::2], slice(6, 8))
 
         entries = np.zeros((B * len(fields), len(Entry)), np.int64)
         entries[:, Entry.FIELD] = np.stack([addresses(field) for field in fields], 1).ravel()

@@ -21,7 +21,7 @@ _WORK_PER_CALL = 5e9  # multiply-adds between chances to press Ctrl-C
 class FusedIteration:
     """Algorithm 1 on the CPU or, given a loss and an adjoint state, Algorithm 2.
 
-    `state` and `adjoint` are views of the working buffer: they change as the iteration runs.
+    A real `state` and `adjoint` are views of the working buffer: they change as the iteration runs.
     One object serves either the plain steps or the FFT solver's, throughout.
     """
 
@@ -29,39 +29,50 @@ class FusedIteration:
 
     def __init__(self, problem: Problem, state: State, loss: Loss | None, adjoint: State) -> None:
         self.problem, canvas, f = problem, problem.canvas, problem.G.f
-        copies = 1 if loss is None else 2
         self._spec = spec = Spec(
             L=Bank.of(problem.L),
             K=Bank.of(problem.K),
             fidelity=str(problem.G.kernel),
             neumann=canvas.boundary == "neumann",
-            copies=copies,
-            itemsize=f.dtype.itemsize,
+            has_adjoint=loss is not None,
+            is_complex=f.is_complex(),
+            cubic=set(canvas.spacing) == {1},
+            itemsize=problem.K.itemsize,
         )
         self._places = spec.fields()
-        (B, P, Q), count = f.shape, sum(map(len, self._places.values()))
+        (B, *sides, Q), count, dtype = f.shape, sum(map(len, self._places.values())), f.real.dtype
         stride = sum(-(-length // spec.lanes) * spec.lanes for length in (Q, 2 * spec.reach))
-        self._buffer = aligned_zeros((B, P, count, stride), f.dtype)
+        self._buffer = aligned_zeros((B, *sides, count, stride), dtype)
 
         data = {"f": f, "weight": problem.G.weight} | (loss._asdict() if loss else {})
         for name, values in data.items():
-            self._field(name).copy_(values[:, None])
-        self.state = self._load(state, copy=0)
-        self.adjoint = self._load(adjoint, copy=1) if loss else adjoint
+            self._store(name, values)
+        self._views = [self._load(state, copy=0)]
+        if spec.copies == 2:
+            self._views.append(self._load(adjoint if loss else state, copy=1))
+        self.state, self.adjoint = (
+            state if spec.is_complex else self._views[0],
+            self._views[1] if loss else adjoint,
+        )
 
-        self._work = B * P * Q * copies * (100 + 2 * (spec.L.size + spec.K.size))
+        self._work = f.numel() * spec.copies * (100 + 2 * (spec.L.size + spec.K.size))
         self._threads = max(1, min(thread_count(), self._work // _WORK_PER_THREAD))
-        self._rows = np.arange(-spec.reach - 1, P + spec.reach + 1) % P * count * stride
+        self._rows = [
+            np.arange(-spec.reach - 1, side + spec.reach + 1) % side * self._buffer.stride(axis)
+            for axis, side in enumerate(sides, 1)
+        ]
         self._taps = torch.cat([problem.L.flatten(), problem.K.flatten()])
-        self._scalars = f.new_zeros(B, len(Scalars._fields))
+        self._scalars = self._taps.new_zeros(B, len(Scalars._fields) + spec.dims)
+        self._scalars[:, -spec.dims :] = 1 / self._taps.new_tensor(canvas.spacing)
         self._entries = self._describe_images()
-        scratch = aligned_zeros((self._threads, spec.scratch_rows + 1, stride), f.dtype)
-        self._sweeper = Sweeper(row_function(spec).address, self._entries, P, scratch)
+        scratch = aligned_zeros((self._threads, spec.scratch_rows + 1, stride), dtype)
+        self._sweeper = Sweeper(row_function(spec).address, self._entries, sides[0], scratch)
         self._fourier: FourierStep | None = None
         self._coupling = problem.operator and Coupling(
             problem, state, loss, adjoint, self._gradient
         )
-        self._data = self._field("f")[:, 0], loss and self._field("offset")[:, 0]
+        own = f.clone() if spec.is_complex and self._coupling else self._field("f")[:, 0]
+        self._data = own, loss and self._field("offset")[:, 0]
 
     def _gradient(self, operator: Operator) -> Map:
         if operator.psf is None or operator.psf.numel() > MOST_TAPS:
@@ -70,22 +81,32 @@ class FusedIteration:
         return BlurGradient(function, operator.psf, operator.y, self._threads)
 
     def _couple(self, rho: float) -> None:
-        if self._coupling:
+        if self._coupling and self._spec.is_complex:
+            u = torch.complex(*(part.u for part in self._views))
+            self._coupling.ascend(u, u, rho, *self._data)
+            self._store("f", self._data[0])
+        elif self._coupling:
             self._coupling.ascend(self.state.u, self.adjoint.u, rho, *self._data)
 
     def _field(self, name: str, copy: int = 0) -> Tensor:
-        """Return a view (B, fields, P, Q) of the buffer."""
-        place, Q = self._places[name, copy], self.problem.canvas.size[1]
-        return self._buffer[:, :, place.start : place.stop, :Q].transpose(1, 2)
+        """Return a view (B, fields, *size) of the buffer."""
+        place, Q = self._places[name, copy], self.problem.canvas.size[-1]
+        return self._buffer[..., place.start : place.stop, :Q].movedim(-2, 1)
+
+    def _store(self, name: str, values: Tensor) -> None:
+        for copy, part in enumerate(
+            [values.real, values.imag] if values.is_complex() else [values]
+        ):
+            self._field(name, copy).copy_(part[:, None])
 
     def _load(self, state: State, copy: int) -> State:
-        """Copy a state into the buffer, and return its views."""
+        """Copy a state, or one part of a complex one, into the buffer, and return its views."""
         views = State(
             *(self._field(name, copy).view(x.shape) for name, x in state._asdict().items())
         )
         for view, values in zip(views, state, strict=True):
             if any(values.stride()):  # `Problem.zeros` has no strides, and nothing to copy
-                view.copy_(values)
+                view.copy_(values.imag if copy and values.is_complex() else values.real)
         self._wrap("u", copy)
         return views
 
@@ -101,15 +122,17 @@ class FusedIteration:
 
     def _describe_images(self) -> np.ndarray:
         canvas = self.problem.canvas
-        entries = np.zeros((len(self._buffer), Entry.VALID + 12), np.int64)
+        ends = [end for box in canvas.valid_boxes for x in box for end in (x.start, x.stop)]
+        entries = np.zeros((len(self._buffer), Entry.VALID + len(ends)), np.int64)
         entries[:, Entry.FIELDS] = addresses(self._buffer)
         entries[:, Entry.SCALARS] = addresses(self._scalars)
-        entries[:, Entry.ROWS] = self._rows[self._spec.reach + 1 :].ctypes.data
+        for entry, table in zip((Entry.ROWS, Entry.INNER_ROWS), self._rows, strict=False):
+            entries[:, entry] = table[self._spec.reach + 1 :].ctypes.data
         entries[:, Entry.TAPS] = self._taps.data_ptr()
         entries[:, Entry.STRIDE] = self._buffer.shape[-1]
-        entries[:, Entry.WIDTH] = canvas.size[1]
-        entries[:, [Entry.LAST_ROW, Entry.LAST_COLUMN]] = np.add(canvas.shape, canvas.margin - 1)
-        entries[:, Entry.VALID :] = np.ravel(canvas.valid_ranges)
+        entries[:, [Entry.INNER_HEIGHT, Entry.WIDTH]] = canvas.size[-2:]
+        entries[:, Entry.LAST : Entry.LAST + canvas.dims] = np.add(canvas.shape, canvas.margin - 1)
+        entries[:, Entry.VALID :] = ends
         return entries
 
     def _sweep(self, stages: tuple[Stage, ...], repeats: int = 1) -> None:
@@ -121,7 +144,7 @@ class FusedIteration:
         if deepest < 2 * per_iteration:
             # Long rows overflow that cache anyway. A deep front then spares the main memory,
             # which only small filters are fast enough to wait for.
-            deepest = per_iteration * (8 if reach <= 2 else 1)
+            deepest = per_iteration * (8 if reach <= 2 and self._spec.dims == 2 else 1)
         interruptible = per_iteration * max(1, int(_WORK_PER_CALL / self._work))
         fits_band = (self._sweeper.band_height - reach) // 2
         self._sweeper.run(stages, lags, min(deepest, interruptible, fits_band))
@@ -131,12 +154,12 @@ class FusedIteration:
         problem = self.problem
         scalars = Scalars(
             *steps[:4],
-            sigma=steps.sigma[:, 0, 0, 0],
+            sigma=steps.sigma[(slice(None), *[0] * (steps.sigma.ndim - 1))],
             rho=torch.full_like(steps.tau_u, steps.rho),
             threshold_L=steps.tau_L * problem.alpha1,
             threshold_K=steps.tau_K * problem.alpha0,
         )
-        self._scalars.copy_(torch.stack([x.flatten() for x in scalars], 1))
+        self._scalars[:, : len(scalars)] = torch.stack([x.flatten() for x in scalars], 1)
         self._entries[:, Entry.SPECTRAL] = steps.spectral
         self._entries[:, Entry.WRAPS] = steps.spectral or problem.canvas.boundary == "periodic"
         with threads_if_free(self._threads):
@@ -148,6 +171,8 @@ class FusedIteration:
                     self._sweep(_ITERATION)
             else:
                 self._sweep(_ITERATION, count)
+        if self._spec.is_complex:
+            self.state = State(*map(torch.complex, *self._views))
 
     def _run_spectral(self, steps: Steps, count: int) -> None:
         if self._fourier is None:
@@ -166,7 +191,9 @@ class FusedIteration:
         for copy in range(2):
             self._field("p_bar", copy).copy_(self._field("p", copy))
             self._wrap("p_bar", copy)
-        shares = self._buffer.new_empty(*self._buffer.shape[:2], len(self._taps))
+        shares = self._buffer.new_empty(
+            len(self._buffer), self._buffer.shape[1:-2].numel(), len(self._taps)
+        )
         self._entries[:, Entry.SLOPES] = addresses(shares)
         self._entries[:, Entry.WRAPS] = True
         with threads_if_free(self._threads):

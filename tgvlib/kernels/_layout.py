@@ -2,7 +2,8 @@
 
 One buffer of shape (images, rows, fields, stride) holds everything, so that a row of all the fields
 is contiguous. Each field's row is followed by a gap. It stays zero, or, where the canvas wraps,
-receives copies of the columns at the other end.
+receives copies of the columns at the other end. A volume has planes of such rows, and a stage then
+takes a whole plane where it would take a row.
 """
 
 import functools
@@ -40,9 +41,10 @@ class Entry(IntEnum):
     WIDTH = 6
     WRAPS = 7
     SPECTRAL = 8
-    LAST_ROW = 9
-    LAST_COLUMN = 10
-    VALID = 11  # top, bottom, left and right, for each component of p
+    INNER_ROWS = 9  # in a volume, as ROWS but within a plane
+    INNER_HEIGHT = 10
+    LAST = 11  # the image's last index along each of up to three axes
+    VALID = 14  # for each component of p, where it starts and stops along each axis
 
 
 class Scalars(NamedTuple):
@@ -56,6 +58,7 @@ class Scalars(NamedTuple):
     rho: Tensor
     threshold_L: Tensor
     threshold_K: Tensor
+    # One over the spacing of each axis follows.
 
 
 class Bank(NamedTuple):
@@ -65,19 +68,20 @@ class Bank(NamedTuple):
     n: int
     k: int
     pattern: str  # one "0" or "1" per tap; empty for a dense bank
+    dims: int
 
     @classmethod
     def of(cls, taps: Tensor) -> "Bank":
         """Describe these filters."""
         used = taps.flatten() != 0
-        sparse = len(used) <= 128 and 3 * int(used.sum()) <= len(used)
+        sparse = len(used) <= (128 if taps.ndim == 4 else 1296) and 3 * int(used.sum()) <= len(used)
         pattern = "".join("01"[tap] for tap in used.tolist()) if sparse else ""
-        return cls(taps.shape[0], taps.shape[1], taps.shape[2], pattern)
+        return cls(taps.shape[0], taps.shape[1], taps.shape[2], pattern, taps.ndim - 2)
 
     @property
     def size(self) -> int:
         """The number of taps."""
-        return self.components * self.n * self.k**2
+        return self.components * self.n * self.k**self.dims
 
 
 class Spec(NamedTuple):
@@ -87,8 +91,18 @@ class Spec(NamedTuple):
     K: Bank
     fidelity: str
     neumann: bool
-    copies: int  # 2 if the adjoint state rides along
+    has_adjoint: bool  # whether the adjoint state rides along, as a second copy of every field
+    is_complex: bool  # whether the imaginary part does
+    cubic: bool  # whether the spacing is 1 along every axis
     itemsize: int
+
+    @property
+    def copies(self) -> int:
+        return 1 + (self.has_adjoint or self.is_complex)
+
+    @property
+    def dims(self) -> int:
+        return self.K.dims
 
     @property
     def lanes(self) -> int:
@@ -103,15 +117,17 @@ class Spec(NamedTuple):
     @property
     def scratch_rows(self) -> int:
         """Rows of working space that a thread needs, with one to spare in front."""
-        return 1 + 3 * max(self.L.k, self.K.k)
+        return 1 + self.K.components * max(self.L.k, self.K.k)
 
     def fields(self) -> dict[tuple[str, int], range]:
         """Return which fields of the buffer hold each name and copy."""
-        own = {"u": 1, "w": 2, "p": 3, "p_bar": 3, "v_L": 2 * self.L.n, "v_K": 3 * self.K.n}
-        counts = {(name, 0): 1 for name in ("f", "weight")}
+        of_w, of_p = self.L.components, self.K.components
+        own = {"u": 1, "w": of_w, "p": of_p, "p_bar": of_p}
+        own |= {"v_L": of_w * self.L.n, "v_K": of_p * self.K.n}
+        counts = {("f", copy): 1 for copy in range(1 + self.is_complex)} | {("weight", 0): 1}
         counts |= {(name, copy): n for copy in range(self.copies) for name, n in own.items()}
-        counts |= {(name, 0): 1 for name in ("slope", "offset") if self.copies == 2}
-        counts |= {("slack", copy): 3 for copy in range(self.copies)}
+        counts |= {(name, 0): 1 for name in ("slope", "offset") if self.has_adjoint}
+        counts |= {("slack", copy): of_p for copy in range(self.copies)}
         places, start = {}, 0
         for key, count in counts.items():
             places[key], start = range(start, start + count), start + count

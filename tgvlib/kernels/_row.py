@@ -1,21 +1,25 @@
 """One row of one image, as the generated code sees it."""
 
+from collections.abc import Iterator, Sequence
+
 from ._layout import Entry, Scalars, Spec
-from ._vectors import Code, Index, Integers, Mask, Pointer, Vector
+from ._vectors import Code, Index, Integers, Pointer, Vector
 
 
 class Row:
     """Addresses and parameters for the row that a stage works on."""
 
-    def __init__(self, code: Code, spec: Spec, image: Integers, i: Index, scratch: Index) -> None:
-        self.code, self.spec, self.image, self.i = code, spec, image, i
+    def __init__(
+        self, code: Code, spec: Spec, image: Integers, place: tuple[Index, ...], scratch: Index
+    ) -> None:
+        self.code, self.spec, self.image, self.place = code, spec, image, place
         self.copies = range(spec.copies)
         self.stride, self.width = image[Entry.STRIDE], image[Entry.WIDTH]
         self.padded_width = (self.width + (code.lanes - 1)) // code.lanes * code.lanes
         self.taps = code.reals_at(image[Entry.TAPS])
         self._scalars = code.reals_at(image[Entry.SCALARS])
         self._fields = code.reals_at(image[Entry.FIELDS])
-        self._rows = code.integers_at(image[Entry.ROWS])
+        self._rows = [code.integers_at(image[table]) for table in (Entry.ROWS, Entry.INNER_ROWS)]
         self._scratch = code.reals_at(scratch)
         self._wraps = image[Entry.WRAPS].test("!=", 0)
         self._places = spec.fields()
@@ -24,24 +28,57 @@ class Row:
         """Return the start of the thread's n-th row of working space."""
         return self._scratch + self.stride * (n + 1)
 
-    def field(self, name: str, copy: int = 0, n: Index | int = 0, down: Index | int = 0) -> Pointer:
-        """Return the start of the n-th field of this name, `down` rows below this one."""
-        row = self._fields + self._rows[self.i + down]
+    def field(
+        self, name: str, copy: int = 0, n: Index | int = 0, away: Sequence[Index | int] = (0, 0)
+    ) -> Pointer:
+        """Return the start of the n-th field of this name, in the row so many steps away."""
+        row = self._fields
+        for table, index, steps in zip(self._rows, self.place, away, strict=False):
+            row += table[index + steps]
         return row + self.stride * (self._places[name, copy].start + n)
 
-    def components(self, name: str, copy: int, down: Index | int = 0) -> list[Pointer]:
+    def beside(
+        self,
+        name: str,
+        copy: int,
+        n: int,
+        axis: int,
+        step: int,
+        away: Sequence[Index | int] = (0, 0),
+    ) -> Pointer:
+        """Return `field`, one step further along any axis."""
+        if axis == len(self.place):
+            return self.field(name, copy, n, away) + step
+        return self.field(name, copy, n, [x + step * (a == axis) for a, x in enumerate(away)])
+
+    def components(
+        self, name: str, copy: int, away: Sequence[Index | int] = (0, 0)
+    ) -> list[Pointer]:
         """Return the start of every field of this name."""
-        return [self.field(name, copy, n, down) for n in range(len(self._places[name, copy]))]
+        return [self.field(name, copy, n, away) for n in range(len(self._places[name, copy]))]
 
     def scalar(self, name: str) -> Vector:
         """Return a step size or threshold, in every lane."""
         return self._scalars.broadcast(Scalars._fields.index(name))
 
+    def per_length(self, difference: Vector, axis: int) -> Vector:
+        """Divide a difference by the spacing of its axis."""
+        if self.spec.cubic:
+            return difference
+        return difference * self._scalars.broadcast(len(Scalars._fields) + axis)
+
     def valid_columns(self, component: int) -> tuple[Index, Index]:
         """Return where in this row a component of p is valid: nowhere, if the row is not."""
-        top, bottom, left, right = (self.image[Entry.VALID + 4 * component + n] for n in range(4))
-        inside: Mask = self.i.test(">=", top) & self.i.test("<", bottom)
-        return left, inside.choose(right, left)
+        count = 2 * self.spec.dims
+        *ends, left, right = (self.image[Entry.VALID + count * component + n] for n in range(count))
+        for index, first, stop in zip(self.place, ends[::2], ends[1::2], strict=True):
+            right = (index.test(">=", first) & index.test("<", stop)).choose(right, left)
+        return left, right
+
+    def number(self) -> Index:
+        """Return how many rows of the image come before this one."""
+        i, *inner = self.place
+        return i * self.image[Entry.INNER_HEIGHT] + inner[0] if inner else i
 
     def wrap(self, rows: list[Pointer], reach: int) -> None:
         """Continue finished rows periodically into their gaps, if the canvas wraps."""
@@ -50,3 +87,12 @@ class Row:
                 for n in range(reach):
                     (row + self.width + n).copy(row + n)
                     (row + (-1 - n)).copy(row + self.width + (-1 - n))
+
+
+def rows_at(code: Code, spec: Spec, image: Integers, i: Index, scratch: Index) -> Iterator[Row]:
+    """Yield row i of an image, or loop over the rows of plane i of a volume."""
+    if spec.dims == 2:
+        yield Row(code, spec, image, (i,), scratch)
+        return
+    for j in code.loop(0, image[Entry.INNER_HEIGHT]):
+        yield Row(code, spec, image, (i, j), scratch)

@@ -2,11 +2,16 @@
 
 Copy 0 of each field is the state, and copy 1, if there is one, is the adjoint state. Both pass
 through the same linear steps. They differ at the proximal maps, where copy 1 takes the derivative.
+For complex data copy 1 is the imaginary part, and the two meet only in the lengths of vectors.
 """
 
+import functools
+import itertools
 import math
-from collections.abc import Callable, Iterator
+import operator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
+from ..grid import pairs
 from ._banks import BankCode
 from ._layout import Entry, Stage
 from ._row import Row
@@ -19,29 +24,50 @@ def _columns(row: Row) -> Iterator[Index]:
     return row.code.loop(0, row.width, row.code.lanes)
 
 
+def _sum(vectors: Iterable[Vector]) -> Vector:
+    return functools.reduce(operator.add, vectors)
+
+
+def _difference(
+    row: Row,
+    name: str,
+    copy: int,
+    n: int,
+    axis: int,
+    step: int,
+    away: Sequence[Index | int] = (0, 0),
+) -> Callable[[Index], Vector]:
+    """Return a field's neighbour along an axis less the field, as a function of the column."""
+    here, there = row.field(name, copy, n, away), row.beside(name, copy, n, axis, step, away)
+    return lambda x: row.per_length(there[x] - here[x], axis)
+
+
 def _gradient(row: Row) -> None:
     """``w = Du − L*v_L``."""
     L = BankCode(row, "L")
     for copy in row.copies:
         L.prepare_adjoint(copy)
-        u, u_below = row.field("u", copy), row.field("u", copy, down=1)
-        w1, w2 = row.components("w", copy)
+        w = row.components("w", copy)
+        Du = [_difference(row, "u", copy, 0, axis, +1) for axis in range(len(w))]
         for x in _columns(row):
-            here = u[x]
-            w1[x] = L.subtract_adjoint(u_below[x] - here, 0, x)
-            w2[x] = L.subtract_adjoint(u[x + 1] - here, 1, x)
-        row.wrap([w1, w2], 1)
+            for i, value in enumerate([L.subtract_adjoint(Du[i](x), i, x) for i in range(len(w))]):
+                w[i][x] = value
+        row.wrap(w, 1)
 
 
 def _residual(row: Row, copy: int) -> Iterator[tuple[int, Index, Vector]]:
     """Loop over components c and columns x, yielding them and ``Ew − K*v_K``."""
-    K = BankCode(row, "K")
-    w1, w2 = row.components("w", copy)
-    w1_above, w2_below = row.field("w", copy, 0, down=-1), row.field("w", copy, 1, down=1)
+    K, axes = BankCode(row, "K"), range(row.spec.dims)
+    slope = {
+        (i, j): _difference(row, "w", copy, i, j, -1 if i == j else +1) for i in axes for j in axes
+    }
     for x in _columns(row):
-        mixed = (w1[x + 1] - w1[x] + (w2_below[x] - w2[x])) * _SQRT_HALF
-        for c, Ew in enumerate([w1[x] - w1_above[x], mixed, w2[x] - w2[x - 1]]):
-            yield c, x, K.subtract_adjoint(Ew, c, x)
+        Ew = [
+            -slope[i, i](x) if i == j else (slope[i, j](x) + slope[j, i](x)) * _SQRT_HALF
+            for i, j in pairs(row.spec.dims)
+        ]
+        for c, value in enumerate(Ew):
+            yield c, x, K.subtract_adjoint(value, c, x)
 
 
 def _ascend(row: Row) -> None:
@@ -52,7 +78,7 @@ def _ascend(row: Row) -> None:
         p, p_bar, slack = (row.components(name, copy) for name in ("p", "p_bar", "slack"))
         with code.when(row.image[Entry.SPECTRAL].test("==", 0)):
             sigma, rho = row.scalar("sigma"), row.scalar("rho")
-            valid = [row.valid_columns(c) for c in range(3)]
+            valid = [row.valid_columns(c) for c in range(len(p))]
             for c, x, residual in _residual(row, copy):
                 change, old = code.columns(x, *valid[c]).choose(sigma * residual, 0), p[c][x]
                 p_bar[c][x], p[c][x] = old.plus(change, 2), old.plus(change, rho)
@@ -67,7 +93,7 @@ def _receive(row: Row) -> None:
     code, rho = row.code, row.scalar("rho")
     step = -(rho * row.scalar("tau_slack"))
     for copy in row.copies:
-        for c in range(3):
+        for c in range(row.spec.K.components):
             p, p_bar, slack = (row.field(name, copy, c) for name in ("p", "p_bar", "slack"))
             valid = row.valid_columns(c)
             for x in _columns(row):
@@ -79,35 +105,40 @@ def _receive(row: Row) -> None:
 
 def _divergence(row: Row) -> None:
     """``w = E*p̄``."""
+    order, axes = pairs(row.spec.dims), range(row.spec.dims)
     for copy in row.copies:
-        p1, p2, p3 = row.components("p_bar", copy)
-        p1_below, p2_above = row.field("p_bar", copy, 0, 1), row.field("p_bar", copy, 1, -1)
-        w1, w2 = row.components("w", copy)
+        w, slope = row.components("w", copy), {}
+        for i, j in itertools.product(axes, axes):
+            c = order.index((min(i, j), max(i, j)))
+            slope[i, j] = _difference(row, "p_bar", copy, c, j, +1 if i == j else -1)
         for x in _columns(row):
-            mixed = p2[x]
-            w1[x] = (p1[x] - p1_below[x]).plus(p2[x - 1] - mixed, _SQRT_HALF)
-            w2[x] = (p3[x] - p3[x + 1]).plus(p2_above[x] - mixed, _SQRT_HALF)
-        row.wrap([w1, w2], row.spec.reach)
+            mixed = [_sum(slope[i, j](x) for j in axes if j != i) for i in axes]
+            for i, value in enumerate([(-slope[i, i](x)).plus(mixed[i], _SQRT_HALF) for i in axes]):
+                w[i][x] = value
+        row.wrap(w, row.spec.reach)
 
 
 def _force_on_u(row: Row, copy: int) -> Callable[[Index], Vector]:
     """Return ``D*w`` as a function of the column, averaged over each pixel's copies."""
+    code, dims = row.code, row.spec.dims
 
-    def D_adjoint(down: Index | int) -> Callable[[Index], Vector]:
-        (w1, w2), w1_above = row.components("w", copy, down), row.field("w", copy, 0, down - 1)
-        return lambda x: w1_above[x] - w1[x] + (w2[x - 1] - w2[x])
+    def D_adjoint(rows: Iterable[Sequence[Index | int]]) -> Callable[[Index], Vector]:
+        terms = [_difference(row, "w", copy, i, i, -1, away) for away in rows for i in range(dims)]
+        return lambda x: _sum(term(x) for term in terms)
 
-    here = D_adjoint(0)
     if not row.spec.neumann:
-        return here
-    code, M, N = row.code, row.image[Entry.LAST_ROW], row.image[Entry.LAST_COLUMN]
-    up = row.i.test("==", M + 1).choose(code.index(-1), 0)
-    partner = D_adjoint(row.i.test("==", M).choose(code.index(1), up))
+        return D_adjoint([(0, 0)])
+    *lasts, N = (row.image[Entry.LAST + axis] for axis in range(dims))
+    partners = []  # the step to this row's copy or original along each axis, if it has one
+    for index, last in zip(row.place, lasts, strict=True):
+        back = index.test("==", last + 1).choose(code.index(-1), 0)
+        partners.append((code.index(0), index.test("==", last).choose(code.index(1), back)))
+    with_partners = D_adjoint(itertools.product(*partners))
 
     def tied(x: Index) -> Vector:
-        left, own, right = (here(x + n) + partner(x + n) for n in (-1, 0, 1))
+        left, own, right = (with_partners(x + n) for n in (-1, 0, 1))
         other = code.columns(x, N + 1, N + 2).choose(left, own)
-        return (own + code.columns(x, N, N + 1).choose(right, other)) * 0.25
+        return (own + code.columns(x, N, N + 1).choose(right, other)) * 0.5**dims
 
     return tied
 
@@ -136,10 +167,12 @@ def _descend_u(row: Row) -> None:
     f, weight = row.field("f"), row.field("weight")
     for x in _columns(row):
         old, force = [u[x] for u in us], [force(x) for force in forces]
-        if len(us) == 2:
+        if row.spec.has_adjoint:
             force[1] += row.field("offset")[x].plus(row.field("slope")[x], old[0])
         z = [a.plus(-tau, b) for a, b in zip(old, force, strict=True)]
         new = _prox(row.spec.fidelity, z, f[x], tau, weight[x])
+        if row.spec.is_complex:
+            new[1:] = _prox(row.spec.fidelity, z[1:], row.field("f", 1)[x], tau, weight[x])
         for u, a, b in zip(us, old, new, strict=True):
             u[x] = a.plus(rho, b - a)
     row.wrap(us, 1)
@@ -170,7 +203,11 @@ def _descend_v(row: Row, name: str) -> None:
             [a.plus(tau, b) for a, b in zip(*pair, strict=True)]
             for pair in zip(old, forces, strict=True)
         ]
-        new = _shrink(z, row.scalar(f"threshold_{name}"))
+        if row.spec.is_complex:
+            (both,) = _shrink([z[0] + z[1]], row.scalar(f"threshold_{name}"))
+            new = [both[: len(z[0])], both[len(z[0]) :]]
+        else:
+            new = _shrink(z, row.scalar(f"threshold_{name}"))
         for copy in row.copies:
             for v, a, b in zip(vs[copy], old[copy], new[copy], strict=True):
                 v[x] = a.plus(rho, b - a)
@@ -184,8 +221,8 @@ def _descend(row: Row) -> None:
 
 def _slopes(row: Row) -> None:
     """Store this row's share of the gradient. It needs p̄ = p and w = E*p."""
-    if row.spec.copies == 2:
-        out = row.code.reals_at(row.image[Entry.SLOPES]) + row.i * (
+    if row.spec.has_adjoint:
+        out = row.code.reals_at(row.image[Entry.SLOPES]) + row.number() * (
             row.spec.L.size + row.spec.K.size
         )
         BankCode(row, "L").slopes(out)

@@ -1,5 +1,6 @@
 """The training images in mini-batches, each of which keeps its solver's state between visits."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +34,7 @@ class Inner(NamedTuple):
     objective: str
     device: torch.device = CPU
     steps: int = 1
+    spacing: tuple[float, ...] = (1.0, 1.0)
 
 
 class Batches:
@@ -52,12 +54,12 @@ class Batches:
         ]
         # One scale for all the images, so that one σ serves them all.
         self.scale = float(inputs.max() - inputs.min()) or 1.0
-        centre = inputs.mean((1, 2), keepdim=True)
+        centre = inputs.mean(list(range(1, inputs.ndim)), keepdim=True)
         f, wanted = (((x - centre) / self.scale).float() for x in (inputs, targets))
         self.plain = not (term.weighted or term.operator)
         self.force, operator = self.scale, None  # the weights' unit
         if not self.plain:
-            alpha = inputs.new_full((len(f), 1, 1), min(inner.alpha1, inner.alpha0))
+            alpha = torch.full_like(centre, min(inner.alpha1, inner.alpha0))
             units = term.units(alpha, self.scale)
             self.force = float(units.force.mean())
             units = Units(centre, units.range, torch.full_like(units.force, self.force))
@@ -74,11 +76,11 @@ class Batches:
     def check_memory(self, n_k: int, n_l: int, size: int) -> None:
         """Refuse a training whose warm states would not fit."""
         f = self.pairs[0][1]
-        P, Q = Canvas.around((f.shape[1], f.shape[2]), self.inner.boundary, size // 2).size
+        *sides, Q = Canvas.around(tuple(f.shape[1:]), self.inner.boundary, size // 2).size
         counts = sorted((len(target) for _, target in self.pairs), reverse=True)
         kept = 0 if self.inner.schedule == "fresh" else sum(counts[: self.inner.steps])
         images = kept + 3 * counts[0]  # the batch being worked on exists several times
-        need = images * P * (Q + 32) * 4 * (28 + 4 * n_l + 6 * n_k)
+        need = images * math.prod(sides) * (Q + 32) * 4 * len(sides) * (28 + 4 * n_l + 6 * n_k)
         if need > (free := memory(f.device)[0]):
             raise MemoryError(
                 f"The warm states need {need / 1e9:.1f} GB, and {free / 1e9:.1f} GB are free. "
@@ -104,7 +106,7 @@ class Batches:
         inner, (G, target) = self.inner, self.pairs[batch]
         alpha1 = target.new_full((len(target),), inner.alpha1 / self.force)
         alpha0 = target.new_full((len(target),), inner.alpha0 / self.force)
-        problem = Problem.from_tensors(G, alpha1, alpha0, K, L, inner.boundary)
+        problem = Problem.from_tensors(G, alpha1, alpha0, K, L, inner.boundary, inner.spacing)
         loss = Loss.towards(target, problem.canvas)
         state, adjoint = self.warm.get(batch, (problem.start(), problem.zeros()))
         planned = inner.steps * inner.iterations
@@ -118,7 +120,7 @@ class Batches:
             iteration.run(steps, inner.iterations * (1 if batch in self.warm else _FIRST_VISIT))
             self.warm[batch] = iteration.state, iteration.adjoint
         u = problem.canvas.crop(iteration.state.u)
-        errors = [(x - target).square().sum((1, 2))[:, None] for x in (u, G.f)]
+        errors = [(x - target).square().flatten(1).sum(1)[:, None] for x in (u, G.f)]
         gradients = [gradient.flatten(1) for gradient in iteration.filter_gradients()]
         if inner.objective == "psnr":
             slope = 1 / (errors[0] + _FLOOR * errors[1]).clamp(min=1e-12)  # of the logarithm

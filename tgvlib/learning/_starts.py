@@ -5,7 +5,8 @@ import numbers
 import numpy as np
 
 from ..constraints import project
-from ..schemes import Scheme, as_numpy, check_bank_size, handcrafted
+from ..grid import pairs
+from ..schemes import Scheme, as_numpy, check_bank_size, get_scheme, handcrafted
 
 _STARTS = ("auto", "handcrafted", "uniform", "normal", "reference")
 
@@ -27,6 +28,7 @@ def starting_scheme(
     seed: int = 0,
     sums: str | tuple[str, str] = "shared",
     symmetric: bool = False,
+    dims: int = 2,
 ) -> Scheme:
     """Return the filters from which `learn` starts, with the same arguments.
 
@@ -37,6 +39,8 @@ def starting_scheme(
         ``b = components · size²``; "normal" with the same variance; "reference", which does not
         interpolate; or a scheme, whose filters are padded to `size`. "auto" is "handcrafted" for up
         to four filters of 3×3 without symmetry, and "uniform" otherwise.
+    dims : int
+        3 for volumes. There "handcrafted" has up to eight filters, and "auto" takes it for those.
 
     Examples
     --------
@@ -52,18 +56,20 @@ def starting_scheme(
     if not isinstance(start, Scheme) and start not in _STARTS:
         raise ValueError(f"Unknown start {start!r}. Pass a Scheme, or one of {', '.join(_STARTS)}.")
     if start == "auto":
-        small = size == 3 and max(n_k, n_l) <= 4 and not symmetric
+        small = size == 3 and max(n_k, n_l) <= 2**dims and not (symmetric and dims == 2)
         start = "handcrafted" if small else "uniform"
     if start == "handcrafted":
-        start = handcrafted(n_k, n_l)
+        start = handcrafted(n_k, n_l, dims)
 
     rng = np.random.default_rng(seed)
     if isinstance(start, Scheme):
+        start = get_scheme(start, dims)
         K, L = _padded(as_numpy(start.K), n_k, size), _padded(as_numpy(start.L), n_l, size)
     else:
-        K, L = (_drawn(start, (c, n, size, size), rng) for c, n in ((3, n_k), (2, n_l)))
+        counts = (len(pairs(dims)), n_k), (dims, n_l)
+        K, L = (_drawn(start, (*count, *[size] * dims), rng) for count in counts)
     sums_K, sums_L = per_bank(sums)
-    return Scheme(project(K, sums_K), project(L, sums_L, symmetric))
+    return Scheme(project(K, sums_K, symmetric and dims == 3), project(L, sums_L, symmetric))
 
 
 def per_bank(sums: str | tuple[str, str]) -> tuple[str, str]:
@@ -82,17 +88,17 @@ def _padded(bank: np.ndarray, n: int, size: int) -> np.ndarray:
             f"{n} of size {size}. Ask for as many filters, at least as large."
         )
     margin = (size - bank.shape[2]) // 2
-    return np.pad(bank, [(0, 0), (0, 0), (margin, margin), (margin, margin)])
+    return np.pad(bank, [(0, 0), (0, 0), *[(margin, margin)] * (bank.ndim - 2)])
 
 
-def _drawn(start: str, shape: tuple[int, int, int, int], rng: np.random.Generator) -> np.ndarray:
-    components, _, size, _ = shape
-    bound = 1 / np.sqrt(components * size**2)
+def _drawn(start: str, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+    components, _, *window = shape
+    bound = 1 / np.sqrt(components * np.prod(window))
     if start == "uniform":
         return rng.uniform(-bound, bound, shape)
     if start == "normal":
         return rng.normal(0, bound / np.sqrt(3), shape)
     # Equal filters would get equal gradients, and never separate.
     bank = rng.normal(0, 1e-3, shape)
-    bank[..., size // 2, size // 2] += 1
+    bank[(..., *(side // 2 for side in window))] += 1
     return bank

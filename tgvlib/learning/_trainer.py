@@ -14,9 +14,10 @@ from .._common.devices import CPU, Device, choose_device, computing_on, has_floa
 from .._common.files import PathLike
 from .._common.progress import is_watched
 from .._common.provenance import digest, hardware
+from .._common.spacing import Lengths, Spacing
 from ..fidelity import DataTerm, SquaredError
 from ..metrics import mse
-from ..problem import as_term
+from ..problem import term_and_spacing
 from ..schemes import Scheme
 from ..solver import Options, choose_backend, minimiser
 from . import _ranks
@@ -55,6 +56,7 @@ def learn(
     backend: str = "auto",
     progress: bool = True,
     device: Device = None,
+    spacing: Lengths = None,
 ) -> Scheme:
     """Minimise ``Σ |u(K, L) − target|²`` over the filters, where u is `solve`'s answer to an input.
 
@@ -75,7 +77,8 @@ def learn(
         Each bank's filters share a sum γ, which is learned too; they all sum to 1; or each has its
         own sum. Only "one" is a consistent discretisation of TGV with the weights given.
     symmetric : bool
-        Keep L invariant under quarter turns. `n_l` must be a multiple of 4.
+        Keep L invariant under quarter turns. `n_l` must be a multiple of 4. For volumes: keep both
+        banks invariant under exchanges of the axes.
     start : str or Scheme
         See `learning.starting_scheme`.
     objective : {"mse", "psnr"}
@@ -97,8 +100,8 @@ def learn(
         It holds the warm states, so it is about as large as the training's memory.
     callback : function, optional
         Called as ``callback(step, scheme)`` after each step.
-    boundary, backend, progress, device
-        As for `solve`.
+    boundary, backend, progress, device, spacing
+        As for `solve`. With three lengths, inputs and targets are volumes (S, L, M, N).
 
     Returns
     -------
@@ -121,11 +124,13 @@ def learn(
     >>> scheme.info["loss"][-1] < scheme.info["loss"][0]
     True
     """
-    term, wanted, home = _checked_pairs(inputs, targets, "")
+    term, wanted, home, cell = _checked_pairs(inputs, targets, "", spacing)
     f, plain = term.batch()[0], not _extras(term)
-    held_out = validation and _checked_pairs(*validation, "validation ")[:2]
+    held_out = validation and _checked_pairs(*validation, "validation ", spacing)[:2]
     alpha1, alpha0 = _checked_weight(alpha1, "alpha1"), _checked_weight(alpha0, "alpha0")
-    first = starting_scheme(start, n_k, n_l, size, seed=seed, sums=sums, symmetric=symmetric)
+    first = starting_scheme(
+        start, n_k, n_l, size, seed=seed, sums=sums, symmetric=symmetric, dims=cell.dims
+    )
     if schedule not in _INNER_ITERATIONS:
         known = ", ".join(_INNER_ITERATIONS)
         raise ValueError(f"Unknown schedule {schedule!r}. Choose one of {known}.")
@@ -144,15 +149,24 @@ def learn(
     K, L = (as_tensor(bank, "start") for bank in (first.K, first.L))
     sums_K, sums_L = per_bank(sums)
     groups = [
-        {"params": [K], "sums": sums_K},
+        {"params": [K], "sums": sums_K, "symmetric": symmetric and cell.dims == 3},
         {"params": [L], "sums": sums_L, "symmetric": symmetric},
     ]
     optimiser = BlockAdam(groups, lr=rate)
     keep_home = device is None and (backend == "numba" or home.type != "cpu")
     device = choose_device(home if keep_home else device, f, min(batch_size, len(f)) * f[0].numel())
     backend = choose_backend(backend, term, device)
+    weights = alpha1 / cell.unit, alpha0 / cell.unit**2
     inner = Inner(
-        alpha1, alpha0, boundary, inner_iterations, schedule, backend, objective, device, steps
+        *weights,
+        boundary,
+        inner_iterations,
+        schedule,
+        backend,
+        objective,
+        device,
+        steps,
+        cell.sides,
     )
     batches = Batches(term, wanted, int(batch_size), seed, inner, _ranks.join(device))
     batches.check_memory(n_k, n_l, size)
@@ -163,6 +177,8 @@ def learn(
     settings["sums"] = sums_K if sums_K == sums_L else [sums_K, sums_L]
     settings |= {"symmetric": bool(symmetric), "schedule": schedule, "learning_rate": float(rate)}
     settings |= {"inputs": digest(f), "targets": digest(wanted)}
+    if spacing is not None:
+        settings["spacing"] = [cell.unit * side for side in cell.sides]
     if not plain:
         settings["data term"] = [term.name, *map(digest, _extras(term))]
     settings["start"] = (
@@ -209,10 +225,13 @@ def _cosine(step: int, steps: int) -> float:
 
 
 def _checked_pairs(
-    inputs: Array, targets: Array, role: str
-) -> tuple[DataTerm, Tensor, torch.device]:
+    inputs: Array, targets: Array, role: str, spacing: Lengths
+) -> tuple[DataTerm, Tensor, torch.device, Spacing]:
     """Return both where float64 can prepare them, and the device that the inputs came from."""
-    term = as_term(inputs if isinstance(inputs, DataTerm) else as_images(inputs, f"{role}inputs"))
+    given = inputs if isinstance(inputs, DataTerm) else as_images(inputs, f"{role}inputs")
+    term, cell = term_and_spacing(given, spacing)
+    if term.f.is_complex():
+        raise TypeError(f"{role}inputs is complex. Learn on real images, such as the magnitudes.")
     if term.kernel != SquaredError.kernel:
         raise TypeError(
             f"learn cannot differentiate through {term.name}. Pass images, SquaredError "
@@ -226,7 +245,12 @@ def _checked_pairs(
         )
     if not has_float64(f.device):
         term = term.to(CPU, f.dtype)
-    return term, move(wanted.detach(), term.f.device).reshape(-1, *f.shape[-2:]), f.device
+    return (
+        term,
+        move(wanted.detach(), term.f.device).reshape(-1, *f.shape[-cell.dims :]),
+        f.device,
+        cell,
+    )
 
 
 def _extras(term: DataTerm) -> list[Tensor]:
@@ -245,7 +269,11 @@ def _checked_weight(alpha: float, name: str) -> float:
 
 def _validate(term: DataTerm, targets: Tensor, scheme: Scheme, inner: Inner) -> float:
     options = Options(
-        boundary=inner.boundary, backend=inner.backend, progress=False, device=inner.device
+        boundary=inner.boundary,
+        backend=inner.backend,
+        progress=False,
+        device=inner.device,
+        spacing=inner.spacing,
     )
     with torch.no_grad():
         u = minimiser(term, inner.alpha1, inner.alpha0, scheme, options)

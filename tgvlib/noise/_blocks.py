@@ -1,6 +1,7 @@
 """An image as a sample of 8×8 blocks, each by its discrete cosine transform (DCT)."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -38,15 +39,28 @@ class Blocks(NamedTuple):
     span: np.ndarray
 
 
-def blocks_of(channels: np.ndarray, gaps: np.ndarray | None = None, most: int = 18_000) -> Blocks:
-    """Sample an image (C, M, N), whose sides are at least 8, away from its gaps (M, N)."""
-    _, M, N = channels.shape
+def blocks_of(
+    channels: np.ndarray,
+    gaps: np.ndarray | None = None,
+    most: int = 18_000,
+    planes: Sequence[tuple[int, int]] = ((-2, -1),),
+) -> Blocks:
+    """Sample an image or a volume (C, ...) away from its gaps, in planes with sides of at least 8."""
+    shape = channels.shape[1:]
+    places = sum(
+        math.prod(shape) / (shape[a] * shape[b]) * (shape[a] - SIDE + 1) * (shape[b] - SIDE + 1)
+        for a, b in planes
+    )
     # An odd stride meets a JPEG's own grid of blocks at every offset.
-    stride = math.ceil(math.sqrt((M - SIDE + 1) * (N - SIDE + 1) / most)) | 1
+    stride = math.ceil((places / most) ** (1 / len(shape))) | 1
+    sparsely = (..., *[slice(None, None, stride)] * len(shape), slice(None), slice(None))
 
     def sample(x: np.ndarray) -> np.ndarray:
-        windows = np.lib.stride_tricks.sliding_window_view(x, (SIDE, SIDE), (-2, -1))
-        return windows[..., ::stride, ::stride, :, :].reshape(*x.shape[:-2], -1, SIDE**2)
+        windows = (
+            np.lib.stride_tricks.sliding_window_view(x, (SIDE, SIDE), axes) for axes in planes
+        )
+        leading = x.shape[: -len(shape)]
+        return np.concatenate([w[sparsely].reshape(*leading, -1, SIDE**2) for w in windows], -2)
 
     pixels = sample(channels)
     keep = np.ptp(pixels, axis=2).any(0)

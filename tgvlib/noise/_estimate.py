@@ -1,6 +1,8 @@
 """From an image to a description of its noise."""
 
-from dataclasses import dataclass
+import itertools
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,6 +14,8 @@ from ._photons import Photons
 
 _FEWEST_SOUND = 0.1  # of the blocks that are not blank
 _FEWEST_FOR_A_SPECTRUM = 300  # blocks
+_QUANTILES = (np.arange(64) + 0.5) / 64
+_THICK = 1.6  # times as coarse as the finest plane
 _WHITE_ENOUGH = 2  # how much rougher than on the finest scale the calm blocks may be
 
 
@@ -40,16 +44,22 @@ class Noise:
     step: tuple[float, ...]
     low: float
     high: float
+    textures: tuple[np.ndarray, ...] = ()  # of each plane: quantiles of its blocks' fine detail
 
 
 def estimate(
-    channels: np.ndarray, gaps: np.ndarray | None = None, network: Network | None = None
+    channels: np.ndarray,
+    gaps: np.ndarray | None = None,
+    network: Network | None = None,
+    spacing: tuple[float, ...] = (1, 1),
 ) -> Noise:
-    """Measure an image (1, M, N) or (3, M, N), away from its gaps (M, N)."""
+    """Measure an image or a volume with one channel or three in front, away from its gaps."""
+    if np.iscomplexobj(channels):
+        return _of_complex_values(channels, gaps, spacing)
     none = (0.0,) * len(channels)
-    if min(channels.shape[1:]) < SIDE:
+    if not (finest := _finest_planes(channels.shape[1:], spacing)):
         return _of_a_strip(channels)
-    blocks = blocks_of(channels, gaps)
+    blocks = blocks_of(channels, gaps, planes=finest)
     if not blocks.pixels.size:
         return Noise(none, none, None, none, float(channels.min()), float(channels.max()))
     low, high = float(blocks.low.min()), float((blocks.low + blocks.span).max())
@@ -71,6 +81,7 @@ def estimate(
     camera = none
     if (
         enough
+        and channels.ndim == 3  # the network knows only photographs
         and sigma[0]
         and roughness[0] > _WHITE_ENOUGH
         and chosen.sum() >= _FEWEST_FOR_A_SPECTRUM
@@ -78,7 +89,27 @@ def estimate(
         levels = np.stack([calm_levels(each) for each in energy])
         found = (network or shipped_network(len(channels))).level(levels)
         camera = tuple(float(unit * level) for level in found)
-    return Noise(sigma, camera, _photons_in(blocks, chosen), step, low, high)
+    fine = (np.quantile(x[:, FREQUENCY > 3].mean(1), _QUANTILES) for x in energy)
+    textures = tuple(unit * np.sqrt(x) for x in fine)
+    return Noise(sigma, camera, _photons_in(blocks, chosen), step, low, high, textures)
+
+
+def _finest_planes(shape: tuple[int, ...], spacing: tuple[float, ...]) -> list[tuple[int, int]]:
+    """Return the pairs of axes that have room for blocks, but not those across thick slices."""
+    axes = [axis for axis in range(-len(shape), 0) if shape[axis] >= SIDE]
+    areas = {(a, b): spacing[a] * spacing[b] for a, b in itertools.combinations(axes, 2)}
+    return [pair for pair, area in areas.items() if area <= _THICK * min(areas.values())]
+
+
+def _of_complex_values(
+    channels: np.ndarray, gaps: np.ndarray | None, spacing: tuple[float, ...]
+) -> Noise:
+    """Measure both parts, after a turn that takes any global phase away."""
+    turned = channels * np.exp(-1j * np.angle(channels.flat[abs(channels).argmax()]))
+    a, b = (estimate(part, gaps, spacing=spacing) for part in (turned.real, turned.imag))
+    # Noise in two parts makes a vector √2 times as long, and the weights answer to that.
+    sigma, step = math.hypot(*a.sigma, *b.sigma), math.hypot(*a.step, *b.step)
+    return replace(a, sigma=(sigma,), camera=(0.0,), photons=None, step=(step,), textures=())
 
 
 def _mean_step(blocks: np.ndarray) -> float:

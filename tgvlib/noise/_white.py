@@ -7,6 +7,8 @@ import numpy as np
 from ._blocks import FREQUENCY
 
 _FINE, _COARSE = FREQUENCY >= 10, (FREQUENCY > 0) & (FREQUENCY < 10)
+_MIDDLE = _COARSE & (FREQUENCY >= 6)
+_LEAK = 0.5  # of the texture in the middle band that is still there in the fine one
 ROUNDING = 1e-6  # of the range: noise below this is that of floating point
 _FIRST_SHARE, _LEAST_SHARE, _FEWEST = 0.05, 0.01, 200  # of the blocks, which overlap
 
@@ -35,7 +37,9 @@ def white_noise(energy: np.ndarray) -> White:
     if np.median(fine[:count]) <= ROUNDING**2:
         return White(0.0, order[:count], np.inf)
     variance = float(fine[:count].mean())
-    return White(variance, order[:count], float(coarse[:count].mean()) / variance)
+    texture = max(float(energy[order[:count]][:, _MIDDLE].mean()) - variance, 0)
+    alone = max(variance - _LEAK * texture, variance / 4)
+    return White(alone, order[:count], float(coarse[:count].mean()) / variance)
 
 
 def is_flat(energy: np.ndarray, share: float = 0.4) -> bool:
@@ -45,6 +49,6 @@ def is_flat(energy: np.ndarray, share: float = 0.4) -> bool:
 
 def of_a_strip(plane: np.ndarray) -> float:
     """Return σ for an image that is too narrow for blocks, from its second differences."""
-    bends = [np.diff(plane, 2, axis).ravel() for axis in (0, 1) if plane.shape[axis] > 2]
+    bends = [np.diff(plane, 2, axis).ravel() for axis in range(plane.ndim) if plane.shape[axis] > 2]
     # A normal number's median size is 0.6745 σ, and the taps 1, −2, 1 multiply σ by √6.
     return float(np.median(abs(np.concatenate(bends)))) / (0.6745 * 6**0.5) if bends else 0.0

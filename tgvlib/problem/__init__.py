@@ -4,13 +4,13 @@
 
 The M×N image lies on a slightly larger, periodic *canvas* of P×Q pixels, where every operator is a
 convolution. All fields have that size, and their first axis runs over a batch of B images.
+A volume has one more axis wherever P and Q stand. For complex data all the fields are complex.
 """
 
 from ._canvas import Canvas
 from ._coupling import Coupling
-from ._custom import Custom, as_term
+from ._custom import Custom, as_term, term_and_spacing
 from ._inputs import Inputs
-from ._operators import D, D_adjoint, E, E_adjoint
 from ._problem import Problem, lengths
 from ._state import Loss, State, Steps
 

@@ -13,7 +13,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..grid import check_boundary, valid_ranges
+from .. import grid
+from .._common.arrays import on_each_part
 
 
 def _is_smooth(n: int) -> bool:
@@ -23,55 +24,74 @@ def _is_smooth(n: int) -> bool:
 
 @dataclass(frozen=True)
 class Canvas:
-    """An M×N image, `margin` pixels from the top and left of a torus of the given `size`."""
+    """An image or a volume, `margin` pixels from the first corner of a torus of a given `size`."""
 
-    shape: tuple[int, int]
+    shape: tuple[int, ...]
     boundary: str
     margin: int
-    size: tuple[int, int]
+    size: tuple[int, ...]
+    spacing: tuple[float, ...] = (1.0, 1.0)
 
     @classmethod
-    def around(cls, shape: tuple[int, int], boundary: str, reach: int) -> "Canvas":
+    def around(
+        cls, shape: tuple[int, ...], boundary: str, reach: int, spacing: tuple[float, ...] = ()
+    ) -> "Canvas":
         """Return a canvas for filters that reach this many pixels, of a size that suits the FFT."""
-        check_boundary(boundary)
+        grid.check_boundary(boundary)
+        spacing = spacing or (1.0,) * len(shape)
         if boundary == "periodic":
-            return cls(shape, boundary, 0, shape)
+            return cls(shape, boundary, 0, shape, spacing)
         margin = max(reach, 1)
         # Between opposite borders u needs room to turn smoothly, or the FFT solver crawls there.
         least = (side + 2 * margin + side // 32 for side in shape)
-        P, Q = (next(filter(_is_smooth, itertools.count(side))) for side in least)
-        return cls(shape, boundary, margin, (P, Q))
+        size = tuple(next(filter(_is_smooth, itertools.count(side))) for side in least)
+        return cls(shape, boundary, margin, size, spacing)
+
+    @property
+    def dims(self) -> int:
+        return len(self.shape)
 
     def tight(self) -> "Canvas":
         """Return the smallest canvas that will do, for an iteration that needs no FFT."""
-        M, N = self.shape
-        return replace(self, size=(M + 2 * self.margin, N + 2 * self.margin))
+        return replace(self, size=tuple(side + 2 * self.margin for side in self.shape))
+
+    def D(self, u: Tensor) -> Tensor:
+        return grid.D(u, "periodic", self.spacing)
+
+    def E(self, w: Tensor) -> Tensor:
+        return grid.E(w, "periodic", self.spacing)
+
+    def D_adjoint(self, w: Tensor) -> Tensor:
+        return grid.D_adjoint(w, "periodic", self.spacing)
+
+    def E_adjoint(self, p: Tensor) -> Tensor:
+        return grid.E_adjoint(p, "periodic", self.spacing)
 
     @property
-    def valid_ranges(self) -> list[tuple[int, ...]]:
-        """(top, bottom, left, right) of the valid set of each component of p."""
-        ranges = valid_ranges(self.shape, self.boundary)
-        return [tuple(end + self.margin for end in ends) for ends in ranges]
+    def valid_boxes(self) -> list[tuple[slice, ...]]:
+        """The valid set of each component of p."""
+        return grid.valid_boxes(self.shape, self.boundary, self.margin)
 
     def valid(self, device: torch.device) -> Tensor:
-        """Return the valid set of p as a boolean mask (3, P, Q)."""
-        valid = torch.zeros(3, *self.size, dtype=torch.bool, device=device)
-        for component, (top, bottom, left, right) in enumerate(self.valid_ranges):
-            valid[component, top:bottom, left:right] = True
+        """Return the valid set of p as a boolean mask (components, *size)."""
+        valid = torch.zeros(len(self.valid_boxes), *self.size, dtype=torch.bool, device=device)
+        for component, box in enumerate(self.valid_boxes):
+            valid[(component, *box)] = True
         return valid
 
     def crop(self, field: Tensor) -> Tensor:
         """Return the part of a field that lies on the image."""
-        (M, N), margin = self.shape, self.margin
-        return field[..., margin : margin + M, margin : margin + N]
+        return field[(..., *[slice(self.margin, self.margin + side) for side in self.shape])]
 
-    def _padding(self) -> tuple[int, int, int, int]:
-        (M, N), (P, Q), margin = self.shape, self.size, self.margin
-        return margin, Q - N - margin, margin, P - M - margin
+    def _padding(self) -> list[int]:
+        after = (
+            whole - side - self.margin for whole, side in zip(self.size, self.shape, strict=True)
+        )
+        return [width for last in reversed([*after]) for width in (self.margin, last)]
 
     def extend(self, images: Tensor) -> Tensor:
-        """Lay images (B, M, N) on the canvas, repeating their border pixels."""
-        return F.pad(images, self._padding(), mode="replicate")
+        """Lay images (B, *shape) on the canvas, repeating their border pixels."""
+        return on_each_part(lambda x: F.pad(x, self._padding(), mode="replicate"), images)
 
     def share(self, density: Tensor) -> Tensor:
         """Lay a weight per pixel on the canvas: zero outside, and split among a pixel's copies."""
@@ -82,16 +102,18 @@ class Canvas:
         if self.boundary != "neumann":
             return u
         u = u.clone()
-        for axis, side in zip((-2, -1), self.shape, strict=True):
+        for axis, side in enumerate(self.shape, -self.dims):
             pair = u.narrow(axis, self.margin + side - 1, 2)
             pair.copy_(pair.mean(axis, keepdim=True).expand_as(pair))
         return u
 
     def refit(self, field: Tensor) -> Tensor:
         """Move a field here from a canvas of another size, which differs at the far ends."""
-        P, Q = self.size
         if not any(field.stride()):  # shared zeros stay shared
-            return field[..., :1, :1].expand(*field.shape[:-2], P, Q)
-        if field.shape[-2] >= P and field.shape[-1] >= Q:
-            return field[..., :P, :Q]
-        return F.pad(field, (0, Q - field.shape[-1], 0, P - field.shape[-2]))
+            return field[(..., *[slice(1)] * self.dims)].expand(
+                *field.shape[: -self.dims], *self.size
+            )
+        growth = [new - old for new, old in zip(self.size, field.shape[-self.dims :], strict=True)]
+        if max(growth) <= 0:
+            return field[(..., *map(slice, self.size))]
+        return F.pad(field, [width for more in reversed(growth) for width in (0, more)])

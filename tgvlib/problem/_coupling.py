@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from ..fidelity import Map, Operator, Pull
-from ._operators import D_adjoint, E_adjoint
 from ._problem import Problem
 from ._state import Loss, State
 
@@ -24,11 +23,12 @@ class Coupling:
     ) -> None:
         assert problem.operator
         self._canvas, self._weight, self._loss = problem.canvas, problem.G.weight, loss
+        canvas = problem.canvas
 
         def pull(operator: Operator, p: Tensor, push: Tensor | float) -> Pull:
             # At a solution the pull balances the other forces. So a warm start need not store it.
-            force = self._canvas.tie(D_adjoint(E_adjoint(p * problem.valid))) + push
-            return Pull(operator, gradient_of(operator), -self._canvas.crop(force / self._weight))
+            force = canvas.tie(canvas.D_adjoint(canvas.E_adjoint(p * problem.valid))) + push
+            return Pull(operator, gradient_of(operator), -canvas.crop(force / self._weight))
 
         self._pull = pull(problem.operator, state.p, 0)
         if loss:

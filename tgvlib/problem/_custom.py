@@ -5,8 +5,9 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from .._common.arrays import Array
+from .._common.arrays import Array, per_image
 from .._common.devices import exactly, move
+from .._common.spacing import Lengths, Spacing, shape_of
 from ..fidelity import DataTerm, SquaredError, Units
 from ._canvas import Canvas
 
@@ -18,13 +19,14 @@ class Custom(DataTerm):
 
     canvas: Canvas  # set by the problem
 
-    def __init__(self, term: DataTerm) -> None:
+    def __init__(self, term: DataTerm, dims: int) -> None:
         if not hasattr(term, "given"):
             raise TypeError(f"{type(term).__name__} has no data. Call super().__init__(data).")
         self.hold(term.given, term.f)
-        self.term, self.whole = term, exactly(self.batch()[0])
+        self.term, self.dims = term, dims
+        self.whole = exactly(self.batch()[0])
         self.images = torch.arange(len(self.whole), device=self.whole.device)
-        one = torch.ones_like(self.whole[:, :1, :1])
+        one = per_image(self.whole.new_ones(len(self.whole)), self.whole)
         self.own_units = Units(0 * one, one, one)
 
     @property
@@ -58,7 +60,8 @@ class Custom(DataTerm):
 
     def value(self, u: Tensor) -> Tensor:
         # The change of units can round a value to just outside the domain.
-        energy = self._ask("value", self.shape[:-2], self.project(self._for_user(u))).flatten()
+        energy = self._ask("value", self.shape[:-2], self.project(self._for_user(u)))
+        energy = energy.reshape(len(self.whole), -1).sum(1)  # over the slices of a volume
         unit = (self.own_units.range * self.own_units.force).flatten()
         return move((energy / unit)[self.images], u.device, u.dtype)
 
@@ -80,9 +83,18 @@ class Custom(DataTerm):
         return exactly(result.detach())
 
 
-def as_term(data: Array) -> DataTerm:
+def as_term(data: Array, spacing: Spacing | None = None) -> DataTerm:
     """Return the term that the solver works with. Plain images mean a squared error."""
-    if not isinstance(data, DataTerm):
-        return SquaredError(data)
-    own_prox = not str(type(data).prox.__module__).startswith("tgvlib.fidelity")
-    return Custom(data) if own_prox or not hasattr(data, "given") else data
+    if spacing and (hasattr(data, "given") or not isinstance(data, DataTerm)):
+        spacing.check_shape(shape_of(data))
+    term = data if isinstance(data, DataTerm) else SquaredError(data)
+    dims = spacing.dims if spacing else term.dims
+    own_prox = not str(type(term).prox.__module__).startswith("tgvlib.fidelity")
+    return Custom(term, dims) if own_prox or not hasattr(term, "given") else term.over(dims)
+
+
+def term_and_spacing(data: Array, lengths: Lengths) -> tuple[DataTerm, Spacing]:
+    """Return both, checked against each other. An operator on volumes needs no lengths."""
+    spacing = None if lengths is None else Spacing.of(lengths)
+    term = as_term(data, spacing)
+    return term, spacing or Spacing.of(None, term.dims)

@@ -6,14 +6,16 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._common.arrays import Array, Weight, like
+from .._common.arrays import Array, Weight, like, squares
 from .._common.devices import move
 from .._common.files import PathLike
 from .._common.fourier import gain, half_pixel_shift
+from .._common.spacing import Lengths
 from ..fidelity import DataTerm, Operator, Units
-from ..schemes import Scheme, get_scheme
+from ..grid import pairs
+from ..schemes import DEFAULT, Scheme, get_scheme
 from ._canvas import Canvas
-from ._custom import Custom, as_term
+from ._custom import Custom, term_and_spacing
 from ._inputs import Inputs
 from ._operators import Operators
 from ._state import State
@@ -49,8 +51,9 @@ class Problem:
         alpha1: Weight,
         alpha0: Weight,
         *,
-        scheme: Scheme | PathLike = "handcrafted-4-4",
+        scheme: Scheme | PathLike = DEFAULT,
         boundary: str = "free",
+        spacing: Lengths = None,
     ) -> "Problem":
         """Set up the problem that `tgvlib.solve` solves for the same arguments.
 
@@ -63,13 +66,15 @@ class Problem:
         >>> problem.start().v_K.shape
         torch.Size([1, 3, 4, 20, 30])
         """
-        term = as_term(data)
+        term, cell = term_and_spacing(data, spacing)
         if term.operator:
             raise TypeError(f"{type(term).__name__} has no proximal map. Pass it to tgvlib.solve.")
-        inputs = Inputs.of(term.f, alpha1, alpha0, get_scheme(scheme)).detach()
-        G = term.with_data(inputs.f, term.batch()[1].to(inputs.f))
-        problem = cls.from_tensors(G, inputs.alpha1, inputs.alpha0, inputs.K, inputs.L, boundary)
-        _, size, force = (float(x.mean()) for x in term.units(inputs.smaller_weight()))
+        inputs = Inputs.of(
+            term.f, alpha1, alpha0, get_scheme(scheme, cell.dims), cell.unit
+        ).detach()
+        G = term.with_data(inputs.f, term.batch()[1].to(inputs.f.real))
+        problem = cls.from_tensors(G, *inputs[1:], boundary, cell.sides)
+        size, force = (float(x.mean()) for x in term.units(inputs.smaller_weight())[1:])
         return replace(problem, weight_unit=force, step_unit=size / force)
 
     def start(self) -> State:
@@ -78,9 +83,9 @@ class Problem:
 
     def zeros(self) -> State:
         """Return the state in which every field is zero. It takes no memory, and is read-only."""
-        B, P, Q = self.G.f.shape
-        components = (), self.L.shape[:2], self.K.shape[:2], (3,), (3,)
-        return State(*(self.G.f.new_zeros(()).expand(B, *shape, P, Q) for shape in components))
+        B, *size = self.G.f.shape
+        components = (), self.L.shape[:2], self.K.shape[:2], self.K.shape[:1], self.K.shape[:1]
+        return State(*(self.G.f.new_zeros(()).expand(B, *shape, *size) for shape in components))
 
     def image(self, state: State) -> Array:
         """Return a state's u without the canvas, in the shape and kind of the data."""
@@ -100,23 +105,39 @@ class Problem:
 
     @classmethod
     def from_tensors(
-        cls, G: DataTerm, alpha1: Tensor, alpha0: Tensor, K: Tensor, L: Tensor, boundary: str
+        cls,
+        G: DataTerm,
+        alpha1: Tensor,
+        alpha0: Tensor,
+        K: Tensor,
+        L: Tensor,
+        boundary: str,
+        spacing: tuple[float, ...] = (),
     ) -> "Problem":
         """Lay out a data term on images (B, M, N), with a weight per image."""
         f, reach = G.f, max(*K.shape[2:], *L.shape[2:]) // 2
-        canvas = Canvas.around((f.shape[1], f.shape[2]), boundary, reach)
+        canvas = Canvas.around(tuple(f.shape[1:]), boundary, reach, spacing)
         G = _laid_on(canvas, G, f, canvas.share(G.weight))
-        alpha1, alpha0 = (alpha.to(f).reshape(-1, 1, 1, 1, 1) for alpha in (alpha1, alpha0))
-        K, L = move(K, f.device, f.dtype), move(L, f.device, f.dtype)
+        K, L = move(K, f.device, f.real.dtype), move(L, f.device, f.real.dtype)
+        alpha1, alpha0 = (alpha.to(K).reshape(-1, *[1] * K.ndim) for alpha in (alpha1, alpha0))
         gains = torch.stack([gain(L), gain(K)])
         return cls(G, alpha1, alpha0, K, L, canvas, canvas.valid(f.device), gains)
 
     @classmethod
-    def in_units(cls, term: DataTerm, inputs: Inputs, units: Units, boundary: str) -> "Problem":
+    def in_units(
+        cls,
+        term: DataTerm,
+        inputs: Inputs,
+        units: Units,
+        boundary: str,
+        spacing: tuple[float, ...] = (),
+    ) -> "Problem":
         """Return the problem in the solver's units, in the widest precision."""
         alpha1 = (inputs.alpha1 / units.force.flatten()).clamp(max=_STRONGEST)
         alpha0 = (inputs.alpha0 / units.force.flatten()).clamp(max=_STRONGEST)
-        return cls.from_tensors(term.in_units(units), alpha1, alpha0, inputs.K, inputs.L, boundary)
+        return cls.from_tensors(
+            term.in_units(units), alpha1, alpha0, inputs.K, inputs.L, boundary, spacing
+        )
 
     @property
     def operator(self) -> Operator | None:
@@ -125,12 +146,13 @@ class Problem:
 
     @cached_property
     def operators(self) -> Operators:
-        return Operators(self.K, self.L)
+        return Operators(self.K, self.L, self.canvas)
 
     @cached_property
-    def shift(self) -> Tensor:
-        """What the FFT step needs to move p2 to the pixel's centre."""
-        return half_pixel_shift(self.canvas.size, self.K)
+    def shifts(self) -> list[Tensor | None]:
+        """What the FFT step needs to move each mixed component of p to the pixel's centre."""
+        size, axes = self.canvas.size, pairs(self.canvas.dims)
+        return [None if i == j else half_pixel_shift(size, (i, j), self.K) for i, j in axes]
 
     def on(self, canvas: Canvas) -> "Problem":
         """Return the same problem on a canvas of another size."""
@@ -155,7 +177,7 @@ class Problem:
 
     def least_weight(self) -> Tensor:
         """Return the smallest weight that G gives a pixel, for each image."""
-        return self.canvas.crop(self.G.weight).amin((1, 2))
+        return self.canvas.crop(self.G.weight).amin(list(range(-self.canvas.dims, 0)))
 
     def has_data(self) -> Tensor:
         """Return for which images the data term holds every pixel by itself."""
@@ -168,7 +190,7 @@ class Problem:
         """
         gain_L, gain_K = self.gains * self.weight_unit
         # E*p sums a force of about 1 once across the image, and p sums it twice.
-        side = max(self.canvas.size)
+        side = max(n * h for n, h in zip(self.canvas.size, self.canvas.spacing, strict=True))
         alpha1 = (self.alpha1.flatten() / gain_L).clamp(max=side / 4)
         alpha0 = (self.alpha0.flatten() / gain_K).clamp(max=side**2 / 16)
         # Each is also held by the other: E*p is a few differences of p, so 100 is generous.
@@ -184,6 +206,7 @@ def _laid_on(canvas: Canvas, G: DataTerm, images: Tensor, weight: Tensor) -> Dat
 
 def lengths(v: Tensor) -> Tensor:
     """Return the Euclidean length of v (B, components, n, P, Q) at each point, for each filter."""
-    if v.is_cpu and (v[0, 0].numel() > _SLOW_NORM or v.dtype == torch.float64):
-        return v.square().sum(1, keepdim=True).sqrt()
+    slow = v.is_cpu and (v[0, 0].numel() > _SLOW_NORM or v.dtype == torch.float64)
+    if slow or v.is_complex():
+        return squares(v).sum(1, keepdim=True).sqrt()
     return torch.linalg.vector_norm(v, dim=1, keepdim=True)

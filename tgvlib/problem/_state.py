@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._common.arrays import per_image
 from .._common.devices import move
 from ._canvas import Canvas
 
@@ -46,9 +47,10 @@ class Steps(NamedTuple):
 
     @classmethod
     def of(cls, tau: Tensor, sigma: Tensor, rho: float, like: Tensor) -> "Steps":
-        """Give each of the primal steps (B, 4) its shape."""
-        u, L, K, slack = move(tau, like.device, like.dtype).T[..., None, None]
+        """Give each of the primal steps (B, 4) its shape, on the grid of a bank such as K."""
+        u, L, K, slack = move(tau, like.device, like.dtype).T[(..., *[None] * (like.ndim - 2))]
         L, K = L[..., None, None], K[..., None, None]
+        sigma = sigma if sigma.ndim > 1 else per_image(sigma, slack[..., None])
         return cls(u, L, K, slack[..., None], move(sigma, like.device, like.dtype), rho)
 
     @property
@@ -66,7 +68,7 @@ class Loss(NamedTuple):
     @classmethod
     def towards(cls, target: Tensor, canvas: Canvas) -> "Loss":
         """Return ``½ |u − target|²``, for images (B, M, N)."""
-        weight = canvas.share(torch.ones_like(target))
+        weight = canvas.share(torch.ones_like(target.real))
         return cls(weight, -weight * canvas.extend(target))
 
     def take(self, images: Tensor) -> "Loss":

@@ -5,6 +5,6 @@ from ._deblur import deblur, deblur_with
 from ._denoise import Settings, automatic_settings, denoise, denoise_with
 from ._inpaint import inpaint, inpaint_with
 from ._mistakes import background_of, sigma_on_the_float_scale
-from ._weights import detail, weights_for_noise
+from ._weights import detail, detail_for, weights_for_noise
 
 __all__ = ["Settings", "automatic_settings", "deblur", "denoise", "inpaint"]

@@ -11,10 +11,13 @@ from torch import Tensor
 from .._common.arrays import Weight, as_weights
 from .._common.devices import CPU
 from .._common.files import PathLike
+from .._common.spacing import Spacing
 from ..noise import Network, Noise, estimate
-from ..schemes import Scheme, get_scheme
+from ..schemes import DEFAULT, Scheme, get_scheme
 from ._colour import CHROMINANCE_WEIGHT
-from ._weights import weights_for_camera, weights_for_noise
+from ._weights import detail, detail_for, weights_for_camera, weights_for_noise
+
+_WEAK = 1.6  # the detail above which noise counts as weak
 
 
 class Choices(NamedTuple):
@@ -26,6 +29,7 @@ class Choices(NamedTuple):
     scheme: Scheme | PathLike | None
     strength: float = 1.0
     network: Network | None = None  # an experiment's, in place of the shipped one
+    cell: Spacing = Spacing()
 
 
 class Plane(NamedTuple):
@@ -36,6 +40,8 @@ class Plane(NamedTuple):
     scheme: Scheme | PathLike
     sigma: Tensor | None = None  # the level of the noise that the weights answer to
     noise: str | None = None  # "white", "camera", "photon" or "none"
+    detail: float = 1.0  # how far the image stands out of that noise
+    chrominance: bool = False
 
 
 def measure(channels: Tensor, given: Choices, gaps: np.ndarray | None = None) -> Noise | None:
@@ -46,7 +52,9 @@ def measure(channels: Tensor, given: Choices, gaps: np.ndarray | None = None) ->
         )
     if given.alpha1 is not None:
         return None
-    return estimate(channels.detach().cpu().numpy(), gaps, given.network)
+    return estimate(
+        channels.detach().cpu().resolve_conj().numpy(), gaps, given.network, given.cell.sides
+    )
 
 
 def choose(
@@ -62,9 +70,9 @@ def choose(
         boost = CHROMINANCE_WEIGHT if n else 1
         if noise is None:
             alpha1 = boost * _number(given.alpha1, "alpha1")
-            plane = Plane(alpha1, 2 * alpha1, _either(given.scheme, "handcrafted-4-4"))
+            plane = Plane(alpha1, 2 * given.cell.unit * alpha1, _either(given.scheme, DEFAULT))
         else:
-            plane = _for_noise(given, noise, n, gain, least)
+            plane = _in_units_of_length(_for_noise(given, noise, n, gain, least), given.cell)
         if given.alpha0 is not None:
             plane = plane._replace(alpha0=boost * _number(given.alpha0, "alpha0"))
         alpha1, alpha0 = given.strength * plane.alpha1, given.strength * plane.alpha0
@@ -75,15 +83,28 @@ def choose(
 def _for_noise(given: Choices, noise: Noise, n: int, gain: float, least: float) -> Plane:
     estimated = max(noise.sigma[n], least * (noise.high - noise.low))
     sigma = _number(estimated if given.sigma is None else given.sigma, "sigma")
-    name = _either(given.scheme, "natural" if given.alpha0 is None else "handcrafted-4-4")
-    alpha1, alpha0 = weights_for_noise(get_scheme(name), noise.step[n], sigma)
-    white = Plane(gain * alpha1, gain * alpha0, name, sigma, "white" if sigma else "none")
+    stands_out = float(detail(noise.step[n], sigma.detach())) if sigma else 1.0
+    learned = "natural" if given.cell.dims == 2 else "volume"
+    if learned == "natural" and stands_out > _WEAK and noise.textures and not (n or least):
+        learned = "natural-weak"
+    name = _either(given.scheme, learned if given.alpha0 is None else DEFAULT)
+    scheme = get_scheme(name, given.cell.dims)
+    alpha1, alpha0 = weights_for_noise(scheme, detail_for(scheme, noise, n, sigma), sigma)
+    kind = "white" if sigma else "none"
+    white = Plane(gain * alpha1, gain * alpha0, name, sigma, kind, stands_out, n > 0)
     if given.sigma is not None or not noise.camera[n]:
         return white
     level = _number(noise.camera[n], "sigma")
+    name = _either(given.scheme, "natural" if given.alpha0 is None else DEFAULT)
     alpha1, alpha0 = weights_for_camera(get_scheme(name), level, chrominance=n > 0)
-    camera = Plane(gain * alpha1, gain * alpha0, name, level, "camera")
+    camera = Plane(gain * alpha1, gain * alpha0, name, level, "camera", _WEAK, n > 0)
     return max(white, camera, key=lambda plane: float(plane.alpha1))
+
+
+def _in_units_of_length(plane: Plane, cell: Spacing) -> Plane:
+    """Carry weights for cubes of side 1 over to this cell. Its long sides see less of the noise."""
+    length = cell.unit * math.sqrt(cell.dims / sum(side**-2 for side in cell.sides))
+    return plane._replace(alpha1=length * plane.alpha1, alpha0=length * cell.unit * plane.alpha0)
 
 
 def _either(scheme: Scheme | PathLike | None, default: str) -> Scheme | PathLike:

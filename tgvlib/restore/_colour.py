@@ -16,17 +16,23 @@ from .._common.colour import BASIS
 CHROMINANCE_WEIGHT = 1.5
 
 
-def channels_first(image: Tensor, channel_axis: int | None) -> Tensor:
-    """Return a view (C, M, N) of a grey image, or of one with channels."""
+def channels_first(image: Tensor, channel_axis: int | None, dims: int = 2) -> Tensor:
+    """Return a view (C, ...) of a grey image or volume, or of one with channels."""
     shape = tuple(image.shape)
-    if channel_axis is None and image.ndim != 2:
+    if dims == 3 and image.ndim != 3 + (channel_axis is not None):
+        raise ValueError(
+            f"image has shape {shape} and channel_axis={channel_axis}, but spacing has three "
+            "lengths. Pass a volume with three axes, or with four and the index of its channels."
+        )
+    if channel_axis is None and image.ndim != dims:
         raise ValueError(
             f"image has shape {shape}, but a grey image has two axes. "
-            "For colour pass channel_axis (usually -1); for a batch use tgvlib.solve."
+            "For colour pass channel_axis (usually -1); for a volume pass spacing, with three lengths; for a "
+            "batch use tgvlib.solve."
         )
     if channel_axis is None:
         return image[None]
-    if image.ndim != 3 or channel_axis not in range(-3, 3):
+    if image.ndim != dims + 1 or channel_axis not in range(-image.ndim, image.ndim):
         raise ValueError(
             f"channel_axis={channel_axis} does not fit an image of shape {shape}. "
             "Pass an image with three axes and the index of one, or a grey image without it."
@@ -58,7 +64,7 @@ def add_up(changes: Iterable[Tensor], channels: Tensor) -> Tensor:
 
 def has_alpha(channels: Tensor) -> bool:
     """Tell whether the last of four channels is an opacity: nearly all of it 0 or else opaque."""
-    if len(channels) != 4:
+    if channels.shape[:-2] != (4,) or channels.is_complex():
         return False
     last = channels[3]
     top = float(last.max())

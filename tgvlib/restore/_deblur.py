@@ -7,6 +7,7 @@ from torch import Tensor
 from .._common.arrays import Array, Weight, as_float_image, as_images, as_tensor, white_of
 from .._common.devices import Device, move
 from .._common.files import PathLike
+from .._common.spacing import Lengths, Spacing, shape_of
 from ..fidelity import Blurred, checked_psf
 from ..schemes import Scheme
 from ..solver import MAX_ITER, Options, minimiser
@@ -35,15 +36,16 @@ def deblur(
     progress: bool = True,
     device: Device = None,
     strength: float = 1.0,
+    spacing: Lengths = None,
 ) -> Array:
     """Return the minimiser of ``½ |psf ∗ u − image|² + TGV(u)``.
 
     Parameters
     ----------
-    psf : array or tensor with two axes
+    psf : array or tensor with two axes, or three for a volume
         The blur, which acts on every channel as ``scipy.ndimage.convolve(u, psf, mode="reflect")``.
         It is used as it is, so it should sum to 1.
-    boundary, tol, max_iter, backend, progress, device
+    boundary, tol, max_iter, backend, progress, device, spacing
         As for `solve`.
     image, alpha1, alpha0, sigma, scheme, channel_axis, strength
         As for `denoise`. The default weights are its own times the Euclidean norm of `psf`. An
@@ -61,8 +63,9 @@ def deblur(
         backend=backend,
         progress=progress,
         device=device,
+        spacing=spacing,
     )
-    given = Choices(alpha1, alpha0, sigma, scheme, strength)
+    given = Choices(alpha1, alpha0, sigma, scheme, strength, cell=Spacing.of(spacing))
     return deblur_with(image, psf, given, channel_axis, options)[0]
 
 
@@ -70,8 +73,11 @@ def deblur_with(
     image: Array, psf: Array, given: Choices, channel_axis: int | None, options: Options
 ) -> tuple[Array, list[Plane]]:
     """Return what `deblur` does, and the weights that it used."""
-    filled, gaps = _gaps.fill(image, channel_axis)
-    channels = channels_first(as_images(as_float_image(filled), "image"), channel_axis)
+    given.cell.check_shape(shape_of(image))
+    filled, gaps = _gaps.fill(image, channel_axis, given.cell.dims)
+    channels = channels_first(
+        as_images(as_float_image(filled), "image"), channel_axis, given.cell.dims
+    )
     taps = checked_psf(
         move(as_tensor(psf, "psf"), channels.device, channels.dtype), channels.shape[1:]
     )

@@ -1,6 +1,5 @@
 """Removing noise."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -9,15 +8,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._common.arrays import Array, Weight, as_float_image, as_images, white_of
-from .._common.devices import Device, choose_device
+from .._common.arrays import Array, Weight, as_float_image, as_images, as_tensor, white_of
+from .._common.devices import CPU, Device, choose_device, memory
 from .._common.files import PathLike
+from .._common.spacing import Lengths, Spacing, shape_of
 from ..noise import Noise
 from ..schemes import Scheme, get_scheme
 from ..solver import MAX_ITER, Options, minimiser, pixels_that_fit
 from . import _gaps
 from ._choices import Choices, Plane, choose, measure
 from ._colour import as_given, channels_first, has_alpha
+from ._effort import short_cut, tolerance_for
 from ._mistakes import sigma_on_the_float_scale
 from ._planes import by_groups, range_of, restore_planes
 from ._tiles import in_tiles
@@ -32,7 +33,7 @@ class _UnchosenTolerance(float):
 
 
 TILE, TOL = _Unchosen(512), _UnchosenTolerance(1e-3)
-_UNSEEN = 0.3  # the tolerance, as a share of α1
+_VOLUME_TILE = 96
 _FAR = 3  # in ranges: values further out than this are outliers
 _LARGEST_TILE = 2048  # beyond this a GPU is no busier, and the slowest region holds up more
 
@@ -53,13 +54,14 @@ def denoise(
     progress: bool = True,
     device: Device = None,
     strength: float = 1.0,
+    spacing: Lengths = None,
 ) -> Array:
     """Return the minimiser of ``½ |u − image|² + TGV(u)``.
 
     Parameters
     ----------
     image : array or tensor
-        A grey image (M, N), or one with channels. Integers are divided by the largest value of
+        A grey image (M, N), a volume (L, M, N), or either with channels; real or complex. Integers are divided by the largest value of
         their type, and come back as float64. Floats keep their scale and precision.
         Nothing is clipped. The masked entries of a NumPy masked array have no say, and stay masked.
     alpha1 : float, optional
@@ -67,12 +69,13 @@ def denoise(
         from `sigma` and the image, by a rule that was fitted to photographs for each named scheme.
         A scheme of your own scales the weights that it was trained with.
     alpha0 : float, optional
-        The weight of the second-order term; by default ``2 · alpha1``.
+        The weight of the second-order term; by default ``2 · alpha1``, times the shortest `spacing`.
     sigma : float, optional
-        The standard deviation of the noise, on the same scale. By default it is estimated, and
-        so is noise that is not white or that grows with the brightness. See `automatic_settings`.
+        The standard deviation of the noise, on the same scale, and of each part if it is complex.
+        By default it is estimated, and so is noise that is not white or that grows with the brightness. See `automatic_settings`.
     scheme : name, path or Scheme, optional
-        The discretisation: by default "natural" if no weight is given, else "handcrafted-4-4".
+        The discretisation: if no weight is given, by default "natural", "natural-weak" for weak
+        noise, or "volume". Otherwise "handcrafted-4-4", or for a volume "handcrafted-1-4".
     channel_axis : int, optional
         The axis of the channels, if there is one. Three channels are red, green and blue, and are
         restored as one luminance and two chrominances. Those get 1.5 times the weights that you
@@ -80,12 +83,14 @@ def denoise(
     strength : float
         A factor for both weights: above 1 smooths more, and below 1 less.
     tol : float
-        As for `solve`. If you give neither it nor a weight, it is loosened as far as the noise
-        allows without showing in the picture.
+        As for `solve`. If you give neither it nor a weight, the solver stops once more iterations
+        would not show in the picture.
     tile : int or None
         An image of more than four tiles of this side is solved tile by tile, to spare memory. The
         overlap is widened until the seams are within `tol`, and if that fails there is a warning.
-        On a GPU the default follows its memory.
+        The default is 96 for a volume, and on a GPU it follows the memory.
+    spacing : two or three lengths, optional
+        As for `solve`: three mean a volume. Automatic weights do not depend on their unit.
     boundary, max_iter, backend, progress, device
         As for `solve`. Autograd passes through too, but treats what it measures as constant.
 
@@ -104,8 +109,9 @@ def denoise(
         backend=backend,
         progress=progress,
         device=device,
+        spacing=spacing,
     )
-    given = Choices(alpha1, alpha0, sigma, scheme, strength)
+    given = Choices(alpha1, alpha0, sigma, scheme, strength, cell=Spacing.of(spacing))
     return denoise_with(image, given, channel_axis, options, tile, tol is TOL)[0]
 
 
@@ -119,42 +125,53 @@ def denoise_with(
 ) -> tuple[Array, list[Plane]]:
     """Return what `denoise` does, and the settings that it used.
 
-    With `until_unseen`, and weights that are left to us, the tolerance follows from the noise.
+    With `until_unseen`, and weights that are left to us, the effort follows from the noise.
     """
     channels, gaps, given = _prepared(image, given, channel_axis)
     if tile is not None and not (isinstance(tile, int) and tile >= 8):
         raise ValueError(f"tile is {tile!r}. Pass a side of at least 8 pixels, or None.")
 
     def solve_plane(f: Tensor, plane: Plane, span: float | None) -> Tensor:
-        alpha1, alpha0, scheme = plane.alpha1, plane.alpha0, get_scheme(plane.scheme)
-        tol = _visible(plane, span) if until_unseen and span else options.tol
-        side, device = tile, choose_device(options.device, f)
-        if tile is TILE and device.type != "cpu":
-            fitting = pixels_that_fit(device, scheme.K.shape[1], scheme.L.shape[1])
-            side = min(math.isqrt(fitting // 4), _LARGEST_TILE)
-        if side is None or f.numel() <= 4 * side**2:
-            return minimiser(f, alpha1, alpha0, scheme, replace(options, tol=tol), span)
-        span, periodic = span or range_of(f) or 1.0, options.boundary == "periodic"
-        edges = "free" if periodic else options.boundary
+        alpha1, alpha0, scheme = plane.alpha1, plane.alpha0, get_scheme(plane.scheme, f.ndim)
+        side = _side_of_a_tile(tile, scheme, choose_device(options.device, f))
+        tiled = side is not None and f.numel() > 4 * side**f.ndim
+        periodic = options.boundary == "periodic"
+        own = replace(options, boundary="free") if tiled and periodic else options
+        tol, quick = options.tol, None
+        if until_unseen and span:
+            tol = tolerance_for(plane, given, span)
+            quick = None if f.is_complex() else short_cut(plane, scheme, given, own)
 
-        def solve_tile(part: Tensor, share: float) -> Tensor:
-            own = replace(options, tol=share * tol, boundary=edges)
-            return minimiser(part, alpha1, alpha0, scheme, own, span)
+        def solve(part: Tensor, share: float = 1) -> Tensor:
+            if quick:
+                return quick(part)
+            return minimiser(part, alpha1, alpha0, scheme, replace(own, tol=share * tol), span)
 
+        if not (side and tiled):
+            return solve(f)
+        span = span or range_of(f) or 1.0
         # A seam's error fades inwards, so most of a large tile is free of it.
-        allowed = span * (tol or 1e-3) * (2 if side >= 256 else 1)
-        return in_tiles(solve_tile, f, side, allowed, periodic)
+        allowed = span * (tol or 1e-3) * (2 if side**f.ndim >= 256**2 else 1)
+        return in_tiles(solve, f, side, allowed, periodic)
 
     def restore(group: Tensor) -> tuple[Tensor, list[Plane]]:
         f, planes, noise, back = _plan(group, given, gaps)
         span = noise.high - noise.low if noise and until_unseen else None
         return back(restore_planes(f, planes, solve_plane, span)), planes
 
-    until_unseen &= given.alpha1 is None and given.alpha0 is None and not channels.requires_grad
+    differentiated = any(getattr(x, "requires_grad", False) for x in (channels, given.sigma))
+    until_unseen &= given.alpha1 is None and given.alpha0 is None and not differentiated
     colours = _colours_of(channels, given)
     u, used = by_groups(colours, restore, options.progress)
     u = u if colours is channels else torch.cat([u, channels[3:]])
     return _gaps.masked_like(as_given(u, image, channel_axis), image), used
+
+
+def _side_of_a_tile(tile: int | None, scheme: Scheme, device: torch.device) -> int | None:
+    if tile is TILE and device.type != "cpu":
+        fitting = pixels_that_fit(device, scheme.K, scheme.L)
+        return min(int((fitting // 4) ** (1 / scheme.dims)), _LARGEST_TILE)
+    return _VOLUME_TILE if tile is TILE and scheme.dims == 3 else tile
 
 
 class Settings(NamedTuple):
@@ -187,6 +204,7 @@ def automatic_settings(
     scheme: Scheme | PathLike | None = None,
     channel_axis: int | None = None,
     strength: float = 1.0,
+    spacing: Lengths = None,
 ) -> list[Settings]:
     """Return what `denoise` would estimate and choose for these arguments, without solving.
 
@@ -200,12 +218,19 @@ def automatic_settings(
     >>> chosen.noise, round(chosen.sigma, 2)
     ('white', 0.1)
     """
-    given = Choices(None, None, sigma, scheme, strength)
+    given = Choices(None, None, sigma, scheme, strength, cell=Spacing.of(spacing))
     channels, gaps, given = _prepared(image, given, channel_axis)
     colours = _colours_of(channels, given)
     planes = by_groups(colours, lambda group: _plan(group, given, gaps)[:2], progress=False)[1]
+    parts = 1 + channels.is_complex()
     return [
-        Settings(str(p.noise), float(p.sigma or 0), float(p.alpha1), float(p.alpha0), p.scheme)
+        Settings(
+            str(p.noise),
+            float(p.sigma or 0) / parts**0.5,
+            float(p.alpha1),
+            float(p.alpha0),
+            p.scheme,
+        )
         for p in planes
     ]
 
@@ -213,10 +238,26 @@ def automatic_settings(
 def _prepared(
     image: Array, given: Choices, channel_axis: int | None
 ) -> tuple[Tensor, np.ndarray | None, Choices]:
-    filled, gaps = _gaps.fill(image, channel_axis)
-    channels = channels_first(as_images(as_float_image(filled), "image"), channel_axis)
+    dims = given.cell.dims
+    if dims == 3:
+        given.cell.check_shape(shape_of(image))
+        _check_room(shape_of(image))
+    filled, gaps = _gaps.fill(image, channel_axis, dims)
+    values = as_images(as_float_image(filled, complex_too=True), "image", complex_too=True)
+    channels = channels_first(values, channel_axis, dims)
     sigma = sigma_on_the_float_scale(given.sigma, white_of(image))
+    if sigma is not None and channels.is_complex():  # that of both parts together
+        sigma = as_tensor(sigma, "sigma") * 2**0.5
     return channels, gaps, given._replace(sigma=sigma)
+
+
+def _check_room(shape: tuple[int, ...]) -> None:
+    need, free = 8 * int(np.prod(shape)), memory(CPU)[0]
+    if need > max(free, 1e9):
+        raise MemoryError(
+            f"A volume of shape {shape} and its result need at least {need / 1e9:.0f} GB, and "
+            f"{free / 1e9:.0f} GB are free. Split it into blocks."
+        )
 
 
 def _colours_of(channels: Tensor, given: Choices) -> Tensor:
@@ -233,7 +274,7 @@ def _plan(
 
     # An outlier pulls no harder for being far out, but it would cost the others their digits.
     room = _FAR * (noise.high - noise.low)
-    wild = range_of(channels) > 2 * room > 0
+    wild = not channels.is_complex() and range_of(channels) > 2 * room > 0
     f = channels.clamp(noise.low - room, noise.high + room) if wild else channels
     lines = noise.photons if given.sigma is None and given.alpha0 is None else None
     even = f
@@ -248,7 +289,3 @@ def _plan(
         return u + (channels - f) if wild else u
 
     return even, [p._replace(noise="photon") for p in planes] if lines else planes, noise, back
-
-
-def _visible(plane: Plane, span: float) -> float:
-    return max(_UNSEEN * float(plane.alpha1.detach()) / span, 1e-3)

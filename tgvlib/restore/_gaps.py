@@ -12,19 +12,19 @@ def has_gaps(image: Array) -> bool:
     return bool(np.ma.is_masked(image))
 
 
-def fill(image: Array, channel_axis: int | None) -> tuple[Array, np.ndarray | None]:
+def fill(image: Array, channel_axis: int | None, dims: int = 2) -> tuple[Array, np.ndarray | None]:
     """Return an image with its masked entries filled, and the pixels (M, N) that had any."""
     if not has_gaps(image):
         return image, None
     mask, filled = np.ma.getmaskarray(image), np.array(image.data)
     if mask.all():
         raise ValueError("Every pixel of image is masked. Pass an image that has some data.")
-    masks = channels_first(torch.from_numpy(mask.copy()), channel_axis).numpy()
+    masks = channels_first(torch.from_numpy(mask.copy()), channel_axis, dims).numpy()
     planes = filled[None] if channel_axis is None else np.moveaxis(filled, channel_axis, 0)
     for plane, missing in zip(planes, masks, strict=True):
         plane[missing] = 0 if missing.all() else _mirrored(plane, missing)
     # A channel that is missing altogether does not make the pixels of the others missing.
-    return filled, np.asarray(masks[~masks.all((1, 2))].any(0))
+    return filled, np.asarray(masks[~masks.reshape(len(masks), -1).all(1)].any(0))
 
 
 def masked_like(result: Array, image: Array) -> Array:

@@ -4,9 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._common.arrays import Array, as_field, as_float_image, as_images, as_mask
+from .._common.arrays import Array, as_field, as_float_image, as_images, as_mask, per_image
 from .._common.devices import Device
 from .._common.files import PathLike
+from .._common.spacing import Lengths, Spacing, shape_of
 from ..fidelity import KnownPixels
 from ..schemes import Scheme
 from ..solver import MAX_ITER, Options, minimiser
@@ -30,19 +31,20 @@ def inpaint(
     backend: str = "auto",
     progress: bool = True,
     device: Device = None,
+    spacing: Lengths = None,
 ) -> Array:
     """Return the image of least TGV that keeps every known pixel exactly.
 
     Parameters
     ----------
-    mask : boolean array or tensor of shape (M, N)
+    mask : boolean array or tensor of shape (M, N) or (L, M, N)
         True where a pixel is missing. The image's values there are ignored, even NaN.
     alpha1, alpha0 : float, optional
         Only their ratio matters. The larger ``alpha0 / alpha1`` is, the more edges are kept sharp
         across a hole, and the smaller, the more they are rounded. By default it is 2.
     scheme : name, path or Scheme, optional
         By default "handcrafted-4-4", which continues ramps as TGV should.
-    image, boundary, channel_axis, tol, max_iter, backend, progress, device
+    image, boundary, channel_axis, tol, max_iter, backend, progress, device, spacing
         As for `denoise`.
 
     Examples
@@ -57,8 +59,9 @@ def inpaint(
         backend=backend,
         progress=progress,
         device=device,
+        spacing=spacing,
     )
-    given = Choices(alpha1, alpha0, None, scheme)
+    given = Choices(alpha1, alpha0, None, scheme, cell=Spacing.of(spacing))
     return inpaint_with(image, mask, given, channel_axis, options)[0]
 
 
@@ -66,12 +69,15 @@ def inpaint_with(
     image: Array, mask: Array, given: Choices, channel_axis: int | None, options: Options
 ) -> tuple[Array, list[Plane]]:
     """Return what `inpaint` does, and the weights that it used."""
+    given.cell.check_shape(shape_of(image))
     if has_gaps(image):  # what it masks is missing too, and is filled with the rest
         own = np.ma.getmaskarray(image)
         own = own if channel_axis is None else np.asarray(own.any(channel_axis))
         if own.shape == np.shape(mask):
             image, mask = image.data, own | as_mask(mask, "mask").cpu().numpy()
-    channels = channels_first(as_field(as_float_image(image), "image"), channel_axis)
+    channels = channels_first(
+        as_field(as_float_image(image), "image"), channel_axis, given.cell.dims
+    )
     known = ~as_mask(mask, "mask").to(channels.device)
     if known.shape != channels.shape[1:]:
         raise ValueError(
@@ -81,7 +87,7 @@ def inpaint_with(
     if not known.any():
         raise ValueError("mask hides every pixel. It must be True only where a pixel is missing.")
     as_images(channels[:, known], "image, outside the mask,")
-    filled = torch.where(known, channels, channels[:, known][:, :1, None])
+    filled = torch.where(known, channels, per_image(channels[:, known][:, 0], channels))
 
     def solve_plane(f: Tensor, plane: Plane, span: float | None) -> Tensor:
         alpha1, alpha0, scheme = plane[:3]

@@ -21,6 +21,7 @@ def sigma_on_the_float_scale(sigma: Weight | None, white: int) -> Weight | None:
 def background_of(psf: Tensor | np.ndarray) -> float:
     """Return the level of an even floor under a peak, such as a camera's offset, or else 0."""
     taps = psf.detach().cpu().numpy() if isinstance(psf, Tensor) else psf
+    taps = taps.sum(0) if taps.ndim == 3 else taps
     if min(taps.shape) < 5:
         return 0.0
     rim = np.r_[taps[0], taps[-1], taps[1:-1, 0], taps[1:-1, -1]]

@@ -6,6 +6,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from .._common.arrays import as_reals
 from .._common.progress import task
 from . import _colour
 from ._choices import Plane
@@ -18,7 +19,7 @@ class PlaneSolver(Protocol):
 
 
 def range_of(values: Tensor) -> float:
-    low, high = torch.stack(values.detach().aminmax()).tolist()
+    low, high = torch.stack(as_reals(values.detach()).aminmax()).tolist()
     return high - low
 
 
@@ -26,7 +27,8 @@ def by_groups(
     channels: Tensor, restore: Callable[[Tensor], tuple[Tensor, list[Plane]]], progress: bool
 ) -> tuple[Tensor, list[Plane]]:
     """Restore three channels (C, M, N) together, and any other number one by one."""
-    groups, results, used = [channels] if len(channels) == 3 else channels.split(1), [], []
+    colour = len(channels) == 3 and not channels.is_complex()
+    groups, results, used = [channels] if colour else channels.split(1), [], []
     with task(progress):
         for n, group in enumerate(groups):
             with task(progress, share=1 / (len(groups) - n)):

@@ -2,7 +2,8 @@
 
 `_solve` moves the problem to the solver's units, and `_driver` chooses a method. `_loop` then
 iterates on one of the `_backends`, asks `_stopping` for the error, and lets `_balance` adapt the
-steps. `_bounds` certifies the result, and `_autograd` differentiates it.
+steps. `_bounds` certifies the result, and `_autograd` differentiates it. `_sprint` is the
+short cut that `denoise` takes when nothing is asked of its accuracy.
 """
 
 from ._backends import choose_backend, start
@@ -12,6 +13,7 @@ from ._memory import pixels_that_fit
 from ._options import MAX_ITER, Options, check_limits
 from ._run import Run
 from ._solve import Result, costs_nothing, minimiser, solve
+from ._sprint import Schedule, Sprint
 from ._stopping import Value
 
 __all__ = ["Result", "solve"]

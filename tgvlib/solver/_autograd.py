@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from .._common.arrays import per_image
 from .._common.devices import computing_on, move
 from .._common.warnings import warn_if_unconverged
 from ..fidelity import Units
@@ -69,11 +70,11 @@ def _gradients(solved: Solved, loss_gradient: Tensor, wanted: tuple[bool, ...]) 
             "Keep it positive, for example by learning its logarithm."
         )
     # The adjoint state is linear in the loss's gradient, which can so be given size 1.
-    size = loss_gradient.abs().amax((1, 2), keepdim=True)
+    size = per_image(loss_gradient.abs().flatten(1).amax(1), loss_gradient)
     idle = solved.unregularised.to(size.device) | (size.flatten() == 0) | ~size.flatten().isfinite()
-    push = torch.where(idle.view(-1, 1, 1), 0, loss_gradient / size)
+    push = torch.where(idle.view_as(size), 0, loss_gradient / size)
     push = move(push, problem.K.device, problem.K.dtype)
-    loss = Loss(problem.zeros().u, problem.canvas.share(push))
+    loss = Loss(problem.zeros().u.real, problem.canvas.share(push))
 
     options, run = _backward_options(solved.options), Run.cold(problem)
     run.state, run.tau = solved.run.state, solved.run.tau
@@ -88,13 +89,13 @@ def _gradients(solved: Solved, loss_gradient: Tensor, wanted: tuple[bool, ...]) 
 
     home = loss_gradient.device
     U = problem.canvas.crop(run.adjoint.u).to(home)
-    df = torch.where(idle.view(-1, 1, 1), loss_gradient, -size * U)
+    df = torch.where(idle.view_as(size), loss_gradient, -size * U)
     if not any(wanted[1:]):
         return Inputs(df, df, df, df, df)  # the caller keeps only the first
-    weight = (size.flatten() * scale).view(-1, 1, 1, 1, 1)
+    weight = per_image(size.flatten() * scale, problem.alpha1)
     settled = _backends.start(options.backend, problem, run.state, loss, run.adjoint)
     dK, dL = (weight * g.to(home) for g in settled.filter_gradients())
     # Scaling a bank is the same as dividing its weight, so the one gradient gives the other.
-    d_alpha1 = -(dL * problem.L.to(home)).sum((1, 2, 3, 4)) / (alphas[0] * scale)
-    d_alpha0 = -(dK * problem.K.to(home)).sum((1, 2, 3, 4)) / (alphas[1] * scale)
+    d_alpha1 = -(dL * problem.L.to(home)).flatten(1).sum(1) / (alphas[0] * scale)
+    d_alpha0 = -(dK * problem.K.to(home)).flatten(1).sum(1) / (alphas[1] * scale)
     return Inputs(df, d_alpha1, d_alpha0, dK.sum(0), dL.sum(0))

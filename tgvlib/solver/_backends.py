@@ -115,6 +115,8 @@ def start(
     knows, "auto" compiles once the job has lasted as long as compiling will.
     """
     adjoint = adjoint or problem.zeros()
+    if backend == "numba" and loss and problem.G.f.is_complex():
+        backend = "torch"  # the kernels hold a second part, or an adjoint state, but not both
     if backend == "numba":
         # Importing Numba takes a moment, which programs on a GPU are spared.
         from ..kernels import FusedIteration

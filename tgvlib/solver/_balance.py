@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from .. import spectral
-from .._common.arrays import wide
+from .._common.arrays import as_reals, wide
 from .._common.fourier import filtered_norm
-from ..problem import D_adjoint, E_adjoint, Problem, State
+from ..problem import Problem, State
 
 _LARGEST_CHANGE = 100  # of a step at one look, since a block at rest suggests a step of zero
 _SMALLEST_CHANGE = 1.5  # a new σ costs several iterations, so less is not worth making
@@ -25,15 +25,19 @@ class Movement(NamedTuple):
 
 def _norms(field: Tensor) -> Tensor:
     # Summing row by row keeps float32 accurate, and needs no contiguous copy.
-    return wide(torch.linalg.vector_norm(field, dim=-1)).flatten(1).norm(dim=1)
+    return (
+        wide(torch.linalg.vector_norm(as_reals(field).flatten(field.ndim - 1), dim=-1))
+        .flatten(1)
+        .norm(dim=1)
+    )
 
 
 def movement(problem: Problem, now: State, before: State) -> Movement:
     """Compare two states."""
     u, v_L, v_K, p, slack = (a - b for a, b in zip(now, before, strict=True))
-    w = E_adjoint(p)
+    w = problem.canvas.E_adjoint(p)
     forces = (
-        _norms(D_adjoint(w)),
+        _norms(problem.canvas.D_adjoint(w)),
         filtered_norm(problem.L, w),
         filtered_norm(problem.K, p),
         _norms(p),

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import spectral
+from .._common.arrays import per_image, products
 from .._common.devices import move
 from ..problem import Problem, State, lengths
 from ._memory import images_at_a_time
@@ -25,7 +26,7 @@ def cost(problem: Problem, state: State) -> Tensor:
 
 def lagrangian(problem: Problem, state: State) -> Tensor:
     """Return the saddle function's value without the data term, for each image."""
-    coupling = (problem.residual(state) * state.p * problem.valid).sum((1, 2, 3))
+    coupling = products(problem.residual(state), state.p * problem.valid).flatten(1).sum(1)
     return cost(problem, state) + coupling
 
 
@@ -54,8 +55,11 @@ def upper_bound(problem: Problem, state: State) -> Tensor:
     floor = _SINGULAR * (1 + tau_K)
     tau_L, tau_K = torch.ones_like(tau_K) / gain_L**2, tau_K / gain_K**2
     tau = torch.stack([0 * floor, tau_L, tau_K, floor], 1)
-    symbol = spectral.symbol_of(problem.K, problem.L, tau, problem.canvas.size)
+    symbol = spectral.symbol_of(
+        problem.K, problem.L, tau, problem.canvas.size, problem.canvas.spacing
+    )
     factor = spectral.inverse_factor(symbol)
+    del symbol
 
     state = state._replace(u=problem.G.feasible(problem.canvas.tie(state.u)))
     residual = problem.residual(state) * problem.valid
@@ -86,10 +90,10 @@ def _cancel_lost_modes(problem: Problem, factor: Tensor, floor: Tensor, residual
     """
 
     def lost(field: Tensor) -> Tensor:
-        return spectral.multiply(problem, factor, field) * floor.view(-1, 1, 1, 1) * ~problem.valid
+        return spectral.multiply(problem, factor, field) * per_image(floor, field) * ~problem.valid
 
     def dot(a: Tensor, b: Tensor) -> Tensor:
-        return (a * b).sum((1, 2, 3), keepdim=True)
+        return per_image(products(a, b).flatten(1).sum(1), a)
 
     # Conjugate gradients, which stop before they reach the modes that are merely weak.
     filling, direction = torch.zeros_like(residual), (remainder := -lost(residual))

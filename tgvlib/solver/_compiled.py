@@ -42,7 +42,7 @@ class Compiled:
         names = "alpha1", "alpha0", "K", "L"
         numbers: dict[str, Any] = {name: _packed(getattr(problem, name)) for name in names}
         self.problem, self.loss = replace(problem, G=G, **numbers), loss and loss.map(_packed)
-        _ = self.problem.operators, self.problem.shift  # or tracing would have to make them
+        _ = self.problem.operators, self.problem.shifts  # or tracing would have to make them
         self.failed = False
 
     def run(self, steps: Steps, state: State, adjoint: State, count: int) -> tuple[State, State]:

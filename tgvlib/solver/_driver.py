@@ -56,6 +56,8 @@ def _phases(problem: Problem, run: Run, options: Options) -> list[tuple[Tensor, 
 
 
 def _plain_pays(problem: Problem, run: Run, tol: float) -> Tensor:
+    if problem.canvas.dims == 3:  # its FFT step has no kernel, and costs several iterations
+        return (is_easy(problem, tol) & run.tau[:, 0].isnan()).cpu()
     cheap = problem.K.count_nonzero() + problem.L.count_nonzero() <= _PLAIN_TAPS
     return (is_easy(problem, tol, _PLAIN_WEIGHT) & run.tau[:, 0].isnan() & cheap).cpu()
 

@@ -2,6 +2,7 @@
 
 import torch
 
+from .._common.arrays import Array, as_reals
 from .._common.devices import memory
 from ..problem import Inputs, Problem
 
@@ -11,27 +12,27 @@ _CACHED_PIXELS = 2**18  # the fused kernels work through a batch in pieces that 
 _COPIES, _SHARE = 10, 0.5
 
 
-def _fields(n_k: int, n_l: int) -> int:
+def _fields(K: Array, L: Array) -> int:
     """Return how many numbers a pixel has in a state, with the data and working space."""
-    return 14 + 2 * n_l + 3 * n_k
+    return 3 + len(L) * (1 + L.shape[1]) + len(K) * (3 + K.shape[1])
 
 
-def pixels_that_fit(device: torch.device, n_k: int, n_l: int, itemsize: int = 4) -> int:
+def pixels_that_fit(device: torch.device, K: Array, L: Array, itemsize: int = 4) -> int:
     """Return how many pixels the PyTorch iteration may take at a time."""
-    return int(_SHARE * memory(device)[1] / (_COPIES * itemsize * _fields(n_k, n_l)))
+    return int(_SHARE * memory(device)[1] / (_COPIES * itemsize * _fields(K, L)))
 
 
 def images_at_a_time(problem: Problem, in_torch: bool, with_adjoint: bool = False) -> int:
     """Return into how large pieces a batch is cut."""
-    K, L, pixels = problem.K, problem.L, _CACHED_PIXELS
+    f, pixels = problem.G.f, _CACHED_PIXELS
     if in_torch:
-        pixels = pixels_that_fit(K.device, K.shape[1], L.shape[1], K.itemsize * (1 + with_adjoint))
-    return max(1, pixels // problem.G.f[0].numel())
+        pixels = pixels_that_fit(f.device, problem.K, problem.L, f.itemsize * (1 + with_adjoint))
+    return max(1, pixels // f[0].numel())
 
 
 def check_memory(inputs: Inputs, device: torch.device) -> None:
     """Refuse a problem whose state alone, twice over and in float32, would not fit in memory."""
-    need = inputs.f.numel() * 8 * _fields(inputs.K.shape[1], inputs.L.shape[1])
+    need = as_reals(inputs.f).numel() * 8 * _fields(inputs.K, inputs.L)
     if need > 1e9 and need > (free := memory(device)[0]):
         raise MemoryError(
             f"This solve needs over {need / 1e9:.0f} GB, and {free / 1e9:.0f} GB are free on "

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._common.devices import Device
+from .._common.spacing import Lengths
 
 MAX_ITER = 200_000
 METHODS = ("auto", "diagonal", "symbol", "fft", "multiscale")
@@ -22,6 +23,7 @@ class Options:
     method: str = "auto"
     progress: bool = True
     device: Device = None
+    spacing: Lengths = None
 
     def __post_init__(self) -> None:
         check_limits(self.tol, self.max_iter)

@@ -15,6 +15,8 @@ _SMALLEST = 96  # pixels along a side, on the coarsest grid
 
 def can_coarsen(problem: Problem) -> bool:
     """Return whether the image is large enough, and a torus keeps its period when halved."""
+    if problem.canvas.dims > 2 or problem.G.f.is_complex():
+        return False
     (M, N), periodic = problem.canvas.shape, problem.canvas.boundary == "periodic"
     fits = min(M, N) >= 2 * _SMALLEST and not (periodic and (M % 2 or N % 2))
     return fits and problem.operator is None and not isinstance(problem.G, Custom)
@@ -25,7 +27,9 @@ def coarsen(problem: Problem) -> Problem:
     G, canvas = problem.G, problem.canvas
     f, weight = (F.avg_pool2d(canvas.crop(x), 2, ceil_mode=True) for x in (G.f, G.weight))
     G, alpha1, alpha0 = G.with_data(f, weight), problem.alpha1 / 2, problem.alpha0 / 4
-    return Problem.from_tensors(G, alpha1, alpha0, problem.K, problem.L, canvas.boundary)
+    return Problem.from_tensors(
+        G, alpha1, alpha0, problem.K, problem.L, canvas.boundary, canvas.spacing
+    )
 
 
 def refine(state: State, problem: Problem) -> State:

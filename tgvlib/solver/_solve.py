@@ -1,12 +1,13 @@
 """From the caller's numbers to the solver's units, and back."""
 
+import functools
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._common.arrays import Array, Weight, like
+from .._common.arrays import Array, Weight, like, per_image
 from .._common.devices import (
     CPU,
     Device,
@@ -19,10 +20,11 @@ from .._common.devices import (
 from .._common.files import PathLike
 from .._common.fourier import power
 from .._common.progress import task
+from .._common.spacing import Lengths, Spacing
 from .._common.warnings import warn_if_unconverged
 from ..fidelity import DataTerm, Poisson, SquaredError, Units
-from ..problem import Custom, D, E, Inputs, Problem, State, as_term
-from ..schemes import Scheme, get_scheme
+from ..problem import Custom, Inputs, Problem, State, term_and_spacing
+from ..schemes import DEFAULT, Scheme, get_scheme
 from ._autograd import Minimiser, Solved
 from ._backends import choose_backend
 from ._bounds import bounds
@@ -46,6 +48,23 @@ class _Memory(NamedTuple):
     layout: str
 
 
+class _WhenAskedFor:
+    """A field that may be given as a function, which is then called when it is first read."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __set__(self, result: "Result", value: Array) -> None:
+        vars(result)[self.name] = value
+
+    def __get__(self, result: "Result | None", owner: type) -> Array:
+        if result is None:
+            raise AttributeError(self.name)  # which tells `dataclass` that there is no default
+        if callable(value := vars(result)[self.name]):
+            vars(result)[self.name] = value()
+        return vars(result)[self.name]
+
+
 @dataclass(frozen=True, eq=False)
 class Result:
     """What `solve` found. Pass it as `init` to start another solve from here.
@@ -63,15 +82,19 @@ class Result:
         where none is available: for pixels without data, for operators, and for your own terms.
     upper : array or tensor
         An upper bound, likewise. It is infinite if the filters cannot represent what is left of
-        the residual.
+        the residual. For a volume the bounds can cost more than the solve, so they are worked out
+        when you first read one.
     """
 
     u: Array = field(repr=False)
     converged: bool
     iterations: int
-    lower: Array
-    upper: Array
+    lower: Array = _WhenAskedFor()
+    upper: Array = _WhenAskedFor()
     _memory: _Memory = field(repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"lower": self.lower, "upper": self.upper}
 
 
 def solve(
@@ -79,7 +102,7 @@ def solve(
     alpha1: Weight,
     alpha0: Weight,
     *,
-    scheme: Scheme | PathLike = "handcrafted-4-4",
+    scheme: Scheme | PathLike = DEFAULT,
     boundary: str = "free",
     tol: float = 1e-3,
     max_iter: int = MAX_ITER,
@@ -88,6 +111,7 @@ def solve(
     method: str = "auto",
     progress: bool = True,
     device: Device = None,
+    spacing: Lengths = None,
 ) -> Result:
     """Minimise ``G(u) + TGV(u)``, for the numbers as given.
 
@@ -99,7 +123,7 @@ def solve(
     alpha1, alpha0 : float, or one per image
         The weights of the first-order and the second-order term.
     scheme : name, path or Scheme
-        The discretisation.
+        The discretisation. For a volume the default is "handcrafted-1-4".
     boundary : {"free", "neumann", "periodic"}
         With "free", affine images cost nothing. "neumann" is the paper's choice.
     tol : float
@@ -127,9 +151,15 @@ def solve(
     device : str or torch.device, optional
         Where to compute, such as "cuda", or "auto" for the best device present. By default it is
         the data's own, unless `use_device` has chosen one. The result comes back to the data's.
+    spacing : two or three lengths, optional
+        The sides of a pixel, in the order of the axes. Each difference is divided by its side, and
+        both terms stay plain sums. Three lengths make the last three axes a volume.
 
     Notes
     -----
+    Complex data gives a complex `u`. Lengths are then taken over the real and the imaginary parts
+    together, and the data's range is its greatest distance from its mean.
+
     `u` is float32 for float32 data, and float64 otherwise. The iteration itself runs in float32
     wherever that can meet the tolerance, and in the precision of `u` for ``tol=0``.
 
@@ -154,18 +184,27 @@ def solve(
         method=method,
         progress=progress,
         device=device,
+        spacing=spacing,
     )
-    term = as_term(data)
-    u, problem, memory = _minimise(term, alpha1, alpha0, scheme, options, init)
+    term, cell = term_and_spacing(data, spacing)
+    u, problem, memory = _minimise(term, cell, alpha1, alpha0, scheme, options, init)
     run, units = memory.run, memory.units
-    where = exact_device(run.tau.device)
-    with computing_on(where, _REMEDY):
-        problem = problem.to(where, torch.float64)
-        zero, scale = costs_nothing(problem), (units.range * units.force).flatten().to(where)
-        lower, upper = (
-            like((bound.masked_fill(zero, 0) * scale).view(term.shape[:-2]), term.given)
-            for bound in bounds(problem, run.state)
-        )
+    problem = replace(problem, K=problem.K.clone(), L=problem.L.clone())  # a caller may train them
+
+    @functools.cache
+    def both() -> list[Array]:
+        where = exact_device(run.tau.device)
+        with computing_on(where, _REMEDY):
+            exact = problem.to(where, torch.float64)
+            zero, scale = costs_nothing(exact), (units.range * units.force).flatten().to(where)
+            return [
+                like(
+                    (bound.masked_fill(zero, 0) * scale).view(term.shape[: -cell.dims]), term.given
+                )
+                for bound in bounds(exact, run.state)
+            ]
+
+    lower, upper = both() if cell.dims == 2 else (lambda: both()[0], lambda: both()[1])
     converged, iterations = bool((run.error <= tol).all()), int(run.iterations.max())
     return Result(like(u.view(term.shape), term.given), converged, iterations, lower, upper, memory)
 
@@ -182,13 +221,14 @@ def minimiser(
 
     `span` replaces the data's range, where the data is only a part of an image.
     """
-    term = as_term(data)
-    u = _minimise(term, alpha1, alpha0, scheme, options, span=span)[0]
+    term, cell = term_and_spacing(data, options.spacing)
+    u = _minimise(term, cell, alpha1, alpha0, scheme, options, span=span)[0]
     return like(u.view(term.shape), term.given)
 
 
 def _minimise(
     term: DataTerm,
+    cell: Spacing,
     alpha1: Weight,
     alpha0: Weight,
     scheme: Scheme | PathLike,
@@ -206,16 +246,17 @@ def _minimise(
     backend = choose_backend(options.backend, term, device)
     if not has_float64(term.f.device):
         term = term.to(CPU, term.f.dtype)
-    inputs = Inputs.of(term.f, alpha1, alpha0, get_scheme(scheme))
+    inputs = Inputs.of(term.f, alpha1, alpha0, get_scheme(scheme, cell.dims), cell.unit)
     check_memory(inputs, device)
     differentiate, fixed = _wants_gradients(term, inputs), inputs.detach()
     f, units = fixed.f, term.units(fixed.smaller_weight(), span)
     shapes = (tuple(x.shape) for x in (f, fixed.K, fixed.L))
     layout = "data {}, K {}, L {}, {}".format(*shapes, options.boundary)
+    layout += ", complex" * f.is_complex()
 
     with computing_on(device, _REMEDY), task(options.progress):
-        exact = Problem.in_units(term, fixed, units, options.boundary)
-        dtype = _working_precision(exact, options.tol) if options.tol else f.dtype
+        exact = Problem.in_units(term, fixed, units, options.boundary, cell.sides)
+        dtype = _working_precision(exact, options.tol) if options.tol else f.real.dtype
         if options.tol and dtype == torch.float64 and not has_float64(device):
             device, backend = CPU, choose_backend(options.backend, term, CPU)
         problem, options = exact.to(device, dtype), replace(options, backend=backend)
@@ -267,7 +308,17 @@ def _working_precision(problem: Problem, tol: float) -> torch.dtype:
 
 def costs_nothing(problem: Problem) -> Tensor:
     """Return for which images the data has zero TGV, and so is its own minimiser."""
-    free = (E(D(problem.G.f)) * problem.valid).abs().flatten(1).amax(1) <= _RAMP_ROUNDING
+    canvas, f = problem.canvas, problem.G.f
+    # One curved row settles it, and spares a large image all of its second differences.
+    row = canvas.crop(f)[(slice(None), *[side // 2 for side in canvas.shape[:-1]])]
+    bends = (
+        row.diff(n=2).abs().sum(1) / canvas.spacing[-1] ** 2
+        if row.shape[1] > 2
+        else row.real[:, 0] * 0
+    )
+    free = bends <= _RAMP_ROUNDING * row.shape[1]
+    if not f.is_cpu or free.any():
+        free = (canvas.E(canvas.D(f)) * problem.valid).abs().flatten(1).amax(1) <= _RAMP_ROUNDING
     if not torch.cat([problem.alpha1, problem.alpha0]).all():
         for alpha, bank in ((problem.alpha1, problem.L), (problem.alpha0, problem.K)):
             # A zero weight lets its field absorb everything, unless the filters lose some mode.
@@ -301,9 +352,9 @@ def _warm(cold: Run, init: Result, units: Units, layout: str, trivial: Tensor) -
 
 def _convert(state: State, old: Units, new: Units) -> State:
     """Express a state in other units."""
-    old = Units(*(x.to(new.range) for x in old))
+    old = Units(*(move(x, new.range.device, new.range.dtype) for x in old))
     ratio, shift = old.range / new.range, (old.centre - new.centre) / new.range
     factors = ratio, shift, old.force / new.force
-    ratio, shift, force = (move(x, state.u.device, state.u.dtype) for x in factors)
-    u, v_L, v_K, _, slack = state.map(lambda x: x * ratio.view(-1, *[1] * (x.ndim - 1)))
+    ratio, shift, force = (move(x, state.u.device, state.u.real.dtype) for x in factors)
+    u, v_L, v_K, _, slack = state.map(lambda x: x * per_image(ratio, x))
     return State(u + shift, v_L, v_K, state.p * force[:, None], slack)

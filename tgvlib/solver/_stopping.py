@@ -12,7 +12,8 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from ..problem import D, E, Problem
+from .._common.arrays import as_reals, products
+from ..problem import Problem
 from ._backends import Iteration
 from ._bounds import cost, lagrangian
 
@@ -49,12 +50,19 @@ class Distance:
         """Return u, and the range by which it is judged."""
         u = iteration.problem.canvas.crop(iteration.state.u).clone()
         if iteration.problem.operator is None:
-            return [u, u.new_ones(len(u))]
-        return [u, (u.amax((1, 2)) - u.amin((1, 2))).clamp(min=self._FLATTEST)]
+            return [u, u.real.new_ones(len(u))]
+        values = u.flatten(1)
+        if u.is_complex():
+            return [
+                u,
+                (values - values.mean(1, keepdim=True)).abs().amax(1).clamp(min=self._FLATTEST),
+            ]
+        return [u, (values.amax(1) - values.amin(1)).clamp(min=self._FLATTEST)]
 
     def error(self, now: Reading, before: Reading) -> Tensor:
         """Return how far u has moved, as a share of that range."""
-        return (now[0] - before[0]).square_().mean((1, 2)).sqrt() / now[1]
+        squares = as_reals(now[0] - before[0]).square_().flatten(1).sum(1)
+        return (squares / now[0][0].numel()).sqrt() / now[1]
 
 
 class Value:
@@ -68,7 +76,8 @@ class Value:
         The errors of v and p cancel in it to first order, so it is far closer than either side.
         """
         problem, state = iteration.problem, iteration.state
-        dual = (E(D(state.u)) * state.p * problem.valid).sum((1, 2, 3))
+        D2u = problem.canvas.E(problem.canvas.D(state.u))
+        dual = products(D2u, state.p * problem.valid).flatten(1).sum(1)
         value = lagrangian(problem, state)[:, None]
         return [value + (torch.stack([cost(problem, state), dual], 1) - value) * self._REACH]
 

@@ -54,10 +54,14 @@ def symbol_steps(problem: Problem) -> Steps:
     tau_L = tau_u * (_L_WEIGHT / alpha1).clamp(1, _L_MOST) / gain_L**2
     tau = torch.stack([tau_u, tau_L, _K_RATIO * tau_u / gain_K**2, 0 * tau_u], 1)
     degree = max(problem.L.shape[-1], problem.K.shape[-1] - 1, 2)
-    symbol = symbol_of(wide(problem.K), wide(problem.L), tau, (_SYMBOL_SAMPLES * degree,) * 2)
+    dims, spacing = problem.canvas.dims, problem.canvas.spacing
+    size = (_SYMBOL_SAMPLES * degree,) * dims
+    symbol = symbol_of(wide(problem.K), wide(problem.L), tau, size, spacing)
     # Between the samples, a trigonometric polynomial can exceed them by at most this factor.
-    peak = largest_eigenvalue(symbol).amax((1, 2)) / math.cos(math.pi / _SYMBOL_SAMPLES) ** 2
-    return Steps.of(tau, peak.reciprocal().view(-1, 1, 1, 1), _RELAXATION, problem.K)
+    peak = (
+        largest_eigenvalue(symbol).flatten(1).amax(1) / math.cos(math.pi / _SYMBOL_SAMPLES) ** dims
+    )
+    return Steps.of(tau, peak.reciprocal(), _RELAXATION, problem.K)
 
 
 def fft_steps(problem: Problem, tau: Array | None = None) -> Steps:
@@ -94,7 +98,7 @@ def fft_steps(problem: Problem, tau: Array | None = None) -> Steps:
 def steps_for(problem: Problem, tau: Tensor) -> Steps:
     """Return `fft_steps` for steps (B, 4) that need no check."""
     K, L = exactly(problem.K), exactly(problem.L)
-    symbol = symbol_of(K, L, _SAFETY * exactly(tau), problem.canvas.size)
+    symbol = symbol_of(K, L, _SAFETY * exactly(tau), problem.canvas.size, problem.canvas.spacing)
     return Steps.of(tau, inverse_factor(symbol), _RELAXATION, problem.K)
 
 

@@ -1,52 +1,55 @@
 """The symbol ``A T A*``: its entries, its largest eigenvalue and its inverse.
 
-It is real once p2 is shifted from the pixel's corner to its centre, which `multiply` does.
+It is real once the mixed components of p are shifted to the pixel's centre, which `multiply` does.
 """
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._common.fourier import frequencies, power
+from .._common.arrays import on_each_part
+from .._common.devices import CPU, move
+from .._common.fourier import backwards, frequencies, power
+from ..grid import pairs
 from ..problem import Problem
 
-
-class Symbol(NamedTuple):
-    """The lower triangle of a symmetric 3×3 matrix, for each image and frequency."""
-
-    m11: Tensor
-    m21: Tensor
-    m22: Tensor
-    m31: Tensor
-    m32: Tensor
-    m33: Tensor
+# The lower triangle of a symmetric matrix, row by row, for each image and frequency.
+Symbol = list[list[Tensor]]
 
 
-def symbol_of(K: Tensor, L: Tensor, tau: Tensor, size: tuple[int, int]) -> Symbol:
+def symbol_of(
+    K: Tensor, L: Tensor, tau: Tensor, size: tuple[int, ...], spacing: tuple[float, ...]
+) -> Symbol:
     """Return ``A T A*`` for the steps tau (B, 4) of u, v_L, v_K and the slack."""
-    tau_u, tau_L, tau_K, tau_slack = tau.T[..., None, None]
-    down, across = frequencies(size, tau)
-    a, b = 2 * torch.sin(down / 2)[:, None], 2 * torch.sin(across / 2)
-    # D is the column (a, b), and E has the rows (a, 0), (b, a) / √2 and (0, b).
-    aa, ab, bb = a * a, a * b, b * b
-    L1, L2 = power(L, size)
-    K1, K2, K3 = power(K, size)
-    w11, w21, w22 = tau_u * aa + tau_L * L1, tau_u * ab, tau_u * bb + tau_L * L2
-    return Symbol(
-        m11=aa * w11 + tau_K * K1 + tau_slack,
-        m21=(ab * w11 + aa * w21) / math.sqrt(2),
-        m22=(bb * w11 + aa * w22) / 2 + ab * w21 + tau_K * K2 + tau_slack,
-        m31=ab * w21,
-        m32=(ab * w22 + bb * w21) / math.sqrt(2),
-        m33=bb * w22 + tau_K * K3 + tau_slack,
-    )
+    tau_u, tau_L, tau_K, tau_slack = tau.T[(..., *[None] * len(size))]
+    # D is the column of these. In 2-D it is (a, b), and E has the rows (a, 0), (b, a) / √2, (0, b).
+    D = [
+        2 / h * torch.sin(omega / 2)
+        for omega, h in zip(frequencies(size, tau), spacing, strict=True)
+    ]
+    root2 = math.sqrt(2)
+    E = [{i: D[i]} if i == j else {i: D[j] / root2, j: D[i] / root2} for i, j in pairs(len(size))]
+    D2 = [D[i] * D[j] * (1 if i == j else root2) for i, j in pairs(len(size))]
+    of_L = [tau_L * gains for gains in power(L, size)]
+    symbol = []
+    for r, of_K in enumerate(power(K, size)):
+        row = [tau_u * D2[r] * D2[c] for c in range(r + 1)]
+        for c in range(r + 1):
+            for i in sorted(E[r].keys() & E[c].keys()):
+                row[c] = row[c].addcmul(E[r][i] * E[c][i], of_L[i])
+        row[r] = (row[r] + tau_slack).addcmul(tau_K, of_K)
+        symbol.append(row)
+    return symbol
 
 
 def largest_eigenvalue(symbol: Symbol) -> Tensor:
-    """Return the largest root of the characteristic cubic, by Viète's formula."""
-    m11, m21, m22, m31, m32, m33 = symbol
+    """Return it for each frequency. For an image it is a cubic's root, by Viète's formula."""
+    if (n := len(symbol)) > 3:
+        entries = (symbol[max(r, c)][min(r, c)] for r in range(n) for c in range(n))
+        matrices = torch.stack(torch.broadcast_tensors(*entries), -1).unflatten(-1, (n, n))
+        return move(torch.linalg.eigvalsh(matrices.to(CPU))[..., -1], matrices.device)
+    (m11,), (m21, m22), (m31, m32, m33) = symbol
     mean = (m11 + m22 + m33) / 3
     a, b, c = m11 - mean, m22 - mean, m33 - mean
     spread = ((a * a + b * b + c * c) / 6 + (m21 * m21 + m31 * m31 + m32 * m32) / 3).sqrt()
@@ -56,39 +59,55 @@ def largest_eigenvalue(symbol: Symbol) -> Tensor:
 
 
 def inverse_factor(symbol: Symbol) -> Tensor:
-    """Return the lower triangle of C, shape (B, 6, ...), such that ``CᵀC`` inverts the symbol.
+    """Return the lower triangle of C, shape (B, 6 or 21, ...), such that ``CᵀC`` is the inverse.
 
-    The inverse itself can be too ill-conditioned for float32; its factor is not.
+    C is the inverse of Cholesky's factor. The symbol's own inverse can be too ill-conditioned for
+    float32, and C is not.
     """
-    c11 = symbol.m11.rsqrt()
-    l21, l31 = symbol.m21 * c11, symbol.m31 * c11
-    c22 = (symbol.m22 - l21 * l21).rsqrt()
-    l32 = (symbol.m32 - l31 * l21) * c22
-    c33 = (symbol.m33 - l31 * l31 - l32 * l32).rsqrt()
-    c21, c32 = -l21 * c11 * c22, -l32 * c22 * c33
-    c31 = -(l31 * c11 + l32 * c21) * c33
-    return torch.stack([c11, c21, c22, c31, c32, c33], 1)
+    cholesky: Symbol = []  # without its diagonal, which is one over that of C
+    C: Symbol = []
+    for r, entries in enumerate(symbol):
+        row: list[Tensor] = []
+        for c in range(r):
+            row.append(_less(entries[c], row, cholesky[c]) * C[c][c])
+        diagonal = _less(entries[r], row, row).rsqrt()
+        below = [_dot(row[c:], [C[k][c] for k in range(c, r)]) for c in range(r)]
+        cholesky.append(row)
+        C.append([*(-diagonal * x for x in below), diagonal])
+    return torch.stack(torch.broadcast_tensors(*(entry for row in C for entry in row)), 1)
+
+
+def _less(total: Tensor, a: list[Tensor], b: list[Tensor]) -> Tensor:
+    for x, y in zip(a, b, strict=True):
+        total = total.addcmul(x, y, value=-1)
+    return total
+
+
+def _dot(a: list[Tensor], b: list[Tensor]) -> Tensor:
+    total = a[0] * b[0]
+    for n in range(1, len(a)):
+        total = total.addcmul(a[n], b[n])
+    return total
 
 
 def multiply(problem: Problem, factor: Tensor, field: Tensor) -> Tensor:
-    """Multiply a tensor field (B, 3, P, Q) by ``CᵀC`` at each frequency.
+    """Multiply a tensor field (B, components, *size) by ``CᵀC`` at each frequency.
 
     The real and the imaginary part lie along a new first axis, as compilers fuse only real numbers.
     """
-    P, Q = field.shape[-2:]
-    c11, c21, c22, c31, c32, c33 = factor.unbind(1)
-    spectrum = torch.view_as_real(torch.fft.rfft2(field, dim=(-1, -2)))
-    r1, r2, r3 = spectrum.permute(1, 4, 0, 2, 3).contiguous()
-    r2 = _turn(r2, problem.shift, +1)
-    y1 = c11 * r1
-    y2 = (c21 * r1).addcmul(c22, r2)
-    y3 = (c31 * r1).addcmul(c32, r2).addcmul(c33, r3)
-    q1 = (c11 * y1).addcmul(c21, y2).addcmul(c31, y3)
-    q2 = _turn((c22 * y2).addcmul(c32, y3), problem.shift, -1)
-    spectrum = torch.stack([q.movedim(0, -1) for q in (q1, q2, c33 * y3)], 1).contiguous()
-    return torch.fft.irfft2(torch.view_as_complex(spectrum), (Q, P), dim=(-1, -2))
+    if field.is_complex():
+        return on_each_part(lambda part: multiply(problem, factor, part), field)
+    size, n, entries = problem.canvas.size, field.shape[1], list(factor.unbind(1))
+    C = [entries[r * (r + 1) // 2 :][: r + 1] for r in range(n)]
+    spectrum = torch.view_as_real(torch.fft.rfftn(field, dim=backwards(len(size))))
+    parts = spectrum.movedim((1, -1), (0, 1)).contiguous()
+    x = [_turn(parts[c], problem.shifts[c], +1) for c in range(n)]
+    y = [_dot(C[r], x[: r + 1]) for r in range(n)]
+    q = [_turn(_dot([row[c] for row in C[c:]], y[c:]), problem.shifts[c], -1) for c in range(n)]
+    spectrum = torch.stack([part.movedim(0, -1) for part in q], 1).contiguous()
+    return torch.fft.irfftn(torch.view_as_complex(spectrum), size[::-1], dim=backwards(len(size)))
 
 
-def _turn(z: Tensor, shift: Tensor, sign: int) -> Tensor:
+def _turn(z: Tensor, shift: Tensor | None, sign: int) -> Tensor:
     """Multiply by the phases, or by their conjugates: ``cos · (x, y) ± sin · (−y, x)``."""
-    return (shift[0] * z).addcmul(shift[1:, None], z.flip(0), value=sign)
+    return z if shift is None else (shift[0] * z).addcmul(shift[1:, None], z.flip(0), value=sign)

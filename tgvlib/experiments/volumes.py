@@ -1,0 +1,128 @@
+"""Schemes for volumes: one is learned on synthetic volumes, and all are judged on a real brain.
+
+The brain is ``ch2.nii.gz``, from MRIcron's templates. TGVLIB_BRAIN names the file, unless Debian's
+``mricron-data`` has installed it. Nothing is trained or chosen on it.
+"""
+
+import functools
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from .. import images
+from ..datasets import add_noise, synthetic_volume
+from ..learning import learn
+from ..metrics import psnr
+from ..noise import estimate
+from ..restore import denoise, detail
+from ..schemes import Scheme, get_scheme, scheme_names
+from ..solver import Options, minimiser
+from ._store import SEED, Store
+from .weights import fit_rule, stamp
+
+CUBES = 1.0, 1.0, 1.0
+SIGMAS = 0.03, 0.1
+_DEBIAN = "/usr/share/mricron/templates/ch2.nii.gz"
+_SIGMA, _ALPHA1 = 0.06, 0.028  # of the training
+
+
+@functools.cache
+def _source(seed: int, quick: bool) -> np.ndarray:
+    return synthetic_volume(seed, 16 if quick else 48)
+
+
+def _crops(count: int, side: int, quick: bool) -> np.ndarray:
+    rng, found = np.random.default_rng(SEED), []
+    for n in range(count):
+        volume = _source(n % 40, quick)
+        found.append(
+            volume[tuple(slice(x, x + side) for x in rng.integers(len(volume) - side + 1, size=3))]
+        )
+    return np.stack(found)
+
+
+def _train(quick: bool) -> Scheme:
+    steps = 2 if quick else 500
+    clean = _crops(2 * steps, 8 if quick else 16, quick)
+    options: dict[str, Any] = {"n_k": 1, "n_l": 7, "size": 3, "steps": steps, "batch_size": 2}
+    options |= {"schedule": "fresh", "objective": "psnr", "symmetric": True, "learning_rate": 0.008}
+    noisy = add_noise(clean, _SIGMA, SEED)
+    return learn(
+        noisy, clean, _ALPHA1, 2 * _ALPHA1, spacing=CUBES, sums="one", seed=SEED, **options
+    )
+
+
+def _psnr(u: np.ndarray, clean: np.ndarray) -> Any:
+    return psnr(*(x.reshape(*x.shape[:-3], 1, -1) for x in (u, clean)))
+
+
+def _fit(scheme: Scheme, quick: bool) -> list[float]:
+    clean = _crops(2 if quick else 10, 8 if quick else 24, quick)
+    sigma = np.geomspace(0.015, 0.15, len(clean))
+    noisy = add_noise(clean, sigma[:, None, None, None]).astype(np.float32)
+    steps = (estimate(f[None], spacing=CUBES).step[0] for f in noisy)
+    details = [detail(x, s) for x, s in zip(steps, torch.tensor(sigma), strict=True)]
+    options = Options(tol=0, max_iter=100, progress=False, spacing=CUBES)
+
+    def scores(alpha1: np.ndarray) -> np.ndarray:
+        return _psnr(minimiser(noisy, alpha1, 2 * alpha1, scheme, options), clean)
+
+    return fit_rule(scores, sigma, np.log(details), (0.55, 0.5))
+
+
+def _brain(quick: bool) -> np.ndarray:
+    if quick:
+        return synthetic_volume(100, 12)
+    path = Path(os.environ.get("TGVLIB_BRAIN", _DEBIAN))
+    if not path.is_file():
+        raise ValueError("Set TGVLIB_BRAIN to MRIcron's ch2.nii.gz, or install mricron-data.")
+    whole = np.stack([page.values for page in images.read(path)]).astype(np.float32)
+    return whole[70:110]  # a slab through the middle
+
+
+def _score(method: str | Scheme, sigma: float, quick: bool) -> float:
+    clean = _brain(quick)
+    noisy = add_noise(clean, sigma).astype(np.float32)
+    if method == "noisy":
+        return float(_psnr(noisy, clean))
+    if method == "slice by slice":
+        return float(_psnr(np.stack([denoise(f) for f in noisy]), clean))
+    if method == "default call":
+        return float(_psnr(denoise(noisy, spacing=CUBES), clean))
+    return float(_psnr(denoise(noisy, scheme=method, spacing=CUBES), clean))
+
+
+def run(quick: bool, output: Path) -> dict[str, Any]:
+    """Fill in whatever ``output/results/volumes.json`` still lacks, and return its content."""
+    store = Store("volumes", output, quick)
+    (store.schemes / "volumes").mkdir(exist_ok=True)
+    learned = store.scheme("volumes/volume", "synthetic volumes", _train, quick)
+    schemes = {name: get_scheme(name, 3) for name in scheme_names(3)[: 1 if quick else None]}
+    for name, scheme in (schemes | {"volume": learned}).items():
+        rule = store.piece(("rules", name), _fit, scheme, quick)
+        stamp(store.schemes / "volumes" / f"{name}.npz", rule)
+        schemes[name] = Scheme(scheme.K, scheme.L, {"weight rule": rule})
+    methods: dict[str, str | Scheme] = {
+        name: name for name in ("noisy", "slice by slice", "default call")
+    }
+    del schemes["volume"]  # it is what the default call uses
+    for sigma in SIGMAS:
+        for name, method in (methods | schemes).items():
+            store.piece(("brain", str(sigma), name), _score, method, sigma, quick)
+    return store.read()
+
+
+def report(results: dict[str, Any]) -> str:
+    """Return in Markdown the PSNR on the brain, with the gain over standard TGV in 3-D."""
+    columns = results["brain"]
+    lines = [
+        f"| method | {' | '.join(f'σ = {x}' for x in columns)} |",
+        "|---" + "|---:" * len(columns) + "|",
+    ]
+    for name in next(iter(columns.values())):
+        cells = (f"{x[name]:.2f} ({x[name] - x['standard']:+z.2f})" for x in columns.values())
+        lines.append(f"| {name} | {' | '.join(cells)} |")
+    return "\n".join(lines)

@@ -1,0 +1,134 @@
+"""The data term of MRI with several coils, on a Cartesian grid."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._common.arrays import Array, as_images, as_mask, as_tensor, like, squares
+from .._common.devices import move
+from . import _linear
+from ._least_squares import LeastSquares
+from ._operator import Operator
+
+
+class MultiCoil(LeastSquares):
+    """``G(u) = ½ Σ over coils |mask · F(map · u) − kspace|²``, for a complex image u.
+
+    F is the centred, orthonormal Fourier transform, ``fftshift(fftn(ifftshift(x), norm="ortho"))``.
+
+    Parameters
+    ----------
+    kspace : array or tensor of shape (coils, M, N) or (coils, L, M, N)
+        The samples, with the zero frequency in the middle.
+    maps : array or tensor of the same shape
+        Each coil's sensitivity, such as ``bart ecalib`` or SigPy's ``EspiritCalib`` estimate.
+    mask : boolean array or tensor, optional
+        Where samples were measured, without the axis of the coils. By default, wherever any coil's
+        sample is not zero.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from tgvlib import solve
+    >>> kspace = np.pad([[[4j]]], [(0, 0), (2, 1), (2, 1)])  # only the mean was measured
+    >>> solve(MultiCoil(kspace, np.ones((1, 4, 4))), 0.1, 0.2).u[0].imag.round(2)
+    array([1., 1., 1., 1.])
+    """
+
+    def __init__(self, kspace: Array, maps: Array, mask: Array | None = None) -> None:
+        y, coils = (
+            as_images(kspace, "kspace", complex_too=True),
+            as_images(maps, "maps", complex_too=True),
+        )
+        if y.ndim not in (3, 4) or coils.shape != y.shape:
+            raise ValueError(
+                f"kspace has shape {tuple(y.shape)}, and maps {tuple(coils.shape)}. Pass both with "
+                "one shape, (coils, M, N) or (coils, L, M, N). For one coil, pass maps of ones."
+            )
+        measured = (y != 0).any(0) if mask is None else as_mask(mask, "mask").to(y.device)
+        if measured.shape != y.shape[1:] or not (measured.any() and coils.any()):
+            raise ValueError(
+                f"Nothing of shape {tuple(y.shape[1:])} was measured. Pass a mask of that shape "
+                "that is True at some samples, and maps that are not all zero."
+            )
+        y = y.to(y.dtype.to_complex())
+        self._scanner = scanner = _Scanner(move(coils.detach(), y.device, y.dtype), measured)
+        samples = scanner.pack(y)[None]
+        self.hold(
+            kspace, _linear.rough_inverse(scanner.forward, scanner.adjoint, samples.detach())[0]
+        )
+        norm = 1.01 * math.sqrt(squares(coils).sum(0).max())  # F and the mask lengthen nothing
+        self.operator = Operator.of(scanner.forward, scanner.adjoint, samples, norm)
+        self.dims = y.ndim - 1
+
+    def over(self, dims: int) -> "MultiCoil":
+        if dims != self.dims:
+            raise ValueError(f"The image has {self.dims} axes. Pass a spacing of as many lengths.")
+        return self
+
+    def forward(self, image: Array) -> Array:
+        """Return the k-space that an image would give, with zeros where nothing is measured."""
+        u = self._checked(image, "image", self.shape)
+        return like(self._scanner.unpack(self._scanner.forward(u[None])[0]), image)
+
+    def adjoint(self, kspace: Array) -> Array:
+        """Apply the adjoint of `forward`. For the measured k-space, this is the zero-filled image."""
+        y = self._checked(kspace, "kspace", self._scanner.shape)
+        return like(self._scanner.adjoint(self._scanner.pack(y)[None])[0], kspace)
+
+    def _checked(self, array: Array, name: str, shape: torch.Size) -> Tensor:
+        values = as_tensor(array, name, complex_too=True)
+        if values.shape != shape:
+            raise ValueError(f"{name} has shape {tuple(values.shape)}. Pass shape {tuple(shape)}.")
+        return move(values, self.f.device, self.f.dtype)
+
+
+class _Scanner:
+    """The operator on batches, to the measured samples alone.
+
+    Centring the transform only multiplies its input and its output by phases. Those are taken into
+    the maps and the samples once, so that an iteration shifts nothing.
+    """
+
+    def __init__(self, maps: Tensor, measured: Tensor) -> None:
+        self.shape, self.axes = maps.shape, list(range(1 - maps.ndim, 0))
+        turns, offset = torch.zeros((), dtype=torch.float64, device="cpu"), 0.0
+        for side in measured.shape:
+            steps = torch.arange(side, dtype=torch.float64, device="cpu")
+            turns, offset = (
+                turns[..., None] + side // 2 * steps / side,
+                offset + (side // 2) ** 2 / side,
+            )
+        before, after = (
+            move(torch.exp(2j * math.pi * x), maps.device, maps.dtype)
+            for x in (turns, turns - offset)
+        )
+        self.places = measured.flatten().nonzero()[:, 0]
+        self.maps, self.phases = maps * before, after.flatten()[self.places]
+        self._copies: dict[tuple[torch.device, torch.dtype], list[Tensor]] = {}
+
+    def _tables(self, x: Tensor) -> list[Tensor]:
+        if (key := (x.device, x.dtype)) not in self._copies:
+            maps = move(self.maps, *key)
+            self._copies[key] = [maps, maps.conj().resolve_conj(), self.places.to(x.device)]
+        return self._copies[key]
+
+    def pack(self, kspace: Tensor) -> Tensor:
+        return kspace.flatten(1)[:, self.places] / self.phases
+
+    def unpack(self, samples: Tensor) -> Tensor:
+        kspace = samples.new_zeros(self.shape)
+        kspace.flatten(1)[:, self.places] = samples * self.phases
+        return kspace
+
+    def forward(self, u: Tensor) -> Tensor:
+        maps, _, places = self._tables(u)
+        whole = torch.fft.fftn(maps * u[:, None], dim=self.axes)
+        return whole.flatten(2).index_select(2, places) / math.sqrt(u[0].numel())
+
+    def adjoint(self, samples: Tensor) -> Tensor:
+        _, conjugates, places = self._tables(samples)
+        whole = samples.new_zeros(len(samples), *self.shape)
+        whole.flatten(2)[..., places] = samples / math.sqrt(self.shape[1:].numel())
+        return torch.fft.ifftn(whole, dim=self.axes, norm="forward").mul_(conjugates).sum(1)
