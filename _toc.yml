@@ -22,6 +22,7 @@ parts:
       - file: book/10-travel
       - file: book/11-inverse-problems
       - file: book/12-real-noise
+      - file: book/13-volumes
   - caption: Reference
     chapters:
       - file: book/convex

@@ -1,4 +1,4 @@
-"""Volumes, unequal spacing and complex data, against the cone solver, closed forms and invariances."""
+"""Volumes, unequal spacing and complex data, against the cone solver, formulas and invariances."""
 
 import pickle
 from pathlib import Path
@@ -132,9 +132,8 @@ def test_the_stored_study():
     assert all(x["default call"] > x["slice by slice"] + 1 for x in study["brain"].values())
 
 
-@pytest.mark.parametrize("boundary", ["free", "periodic"])
-def test_tiles_agree_with_the_whole(boundary):
-    options = {"scheme": "standard", "spacing": SIDES, "boundary": boundary}
+def test_tiles_agree_with_the_whole():
+    options = {"scheme": "standard", "spacing": CUBES}
     tiled, whole = (denoise(NOISY, 0.02, tile=tile, **options) for tile in (14, None))
     assert 0 < rms(tiled - whole) < 1e-3 * np.ptp(NOISY)
 

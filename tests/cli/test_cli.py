@@ -16,8 +16,8 @@ from scipy import ndimage
 from skimage import data
 
 import tgvlib
-from tgvlib._common.devices import present_devices
 from tgvlib import cli
+from tgvlib._common.devices import present_devices
 from tgvlib.cli import _learn, _parser
 from tgvlib.datasets import add_noise
 from tgvlib.images import read

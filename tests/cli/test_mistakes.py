@@ -71,7 +71,7 @@ def test_a_psf_with_an_offset_a_scale_or_pages(capsys):
 def test_a_mask_in_the_transparency(erased):
     np.save("in.npy", np.where(SCRATCH, 1, CLEAN))
     layer = np.zeros((*CLEAN.shape, 4), np.uint8)
-    layer[..., 3] = 255 * (SCRATCH != erased)
+    layer[..., 3] = 255 * (erased != SCRATCH)
     Image.fromarray(layer).save("mask.png")
     expected = tgvlib.inpaint(CLEAN, SCRATCH)
     np.testing.assert_allclose(run("inpaint in.npy out.npy --mask mask.png"), expected, atol=1e-6)

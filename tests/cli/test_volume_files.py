@@ -27,7 +27,7 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
 def test_nifti_keeps_its_header_and_its_time_points_apart():
     affine = np.diag([0.5, 0.75, 2, 1])
     nibabel.Nifti1Image(STACK[:, :, 0].T, affine).to_filename("in.nii.gz")
-    assert main(["denoise", "in.nii.gz", "out.nii.gz", *WEIGHTS]) == 0
+    main(["denoise", "in.nii.gz", "out.nii.gz", *WEIGHTS])
     result = nibabel.load("out.nii.gz")
     np.testing.assert_array_equal(result.affine, affine)
     np.testing.assert_allclose(
@@ -54,21 +54,21 @@ def test_a_tiff_with_a_z_axis_is_a_volume_for_each_channel(options):
     tifffile.imwrite(
         "in.tif", STACK, **options | {"metadata": options["metadata"] | {"axes": "TZCYX"}}
     )
-    assert main(["denoise", "in.tif", "out.tif", *WEIGHTS]) == 0
+    main(["denoise", "in.tif", "out.tif", *WEIGHTS])
     np.testing.assert_allclose(
         tifffile.imread("out.tif")[1, :, 0], wanted(VOLUME, (1.5, 0.5, 0.5)), atol=1e-5
     )
     for flags in (["--slices", "--scheme", "handcrafted-1-3"], ["--scheme", "handcrafted-1-3"]):
-        assert main(["denoise", "in.tif", "out.tif", "--force", "--alpha1", "0.02", *flags]) == 0
+        main(["denoise", "in.tif", "out.tif", "--force", "--alpha1", "0.02", *flags])
         one = denoise(VOLUME[3], 0.02, scheme="handcrafted-1-3")
         np.testing.assert_allclose(tifffile.imread("out.tif")[1, 3, 0], one, atol=1e-5)
 
 
-def test_plain_pages_are_a_volume_only_if_a_spacing_says_so(capsys):
+def test_plain_pages_are_a_volume_only_if_a_spacing_says_so():
     tifffile.imwrite("in.tif", VOLUME, photometric="minisblack")
-    assert main(["denoise", "in.tif", "pages.tif", *WEIGHTS]) == 0
+    main(["denoise", "in.tif", "pages.tif", *WEIGHTS])
     np.testing.assert_allclose(tifffile.imread("pages.tif")[3], wanted(VOLUME[3], None), atol=1e-5)
-    assert main(["denoise", "in.tif", "one.tif", "--spacing", "2", "1", "1", *WEIGHTS]) == 0
+    main(["denoise", "in.tif", "one.tif", "--spacing", "2", "1", "1", *WEIGHTS])
     np.testing.assert_allclose(tifffile.imread("one.tif"), wanted(VOLUME, (2, 1, 1)), atol=1e-5)
-    assert main(["denoise", "in.tif", "bad.tif", "--spacing", "2"]) == 1
-    assert "one length for each axis" in capsys.readouterr().err
+    with pytest.raises(SystemExit, match="one length for each axis"):
+        main(["denoise", "in.tif", "bad.tif", "--spacing", "2"])

@@ -1,7 +1,7 @@
 """Arrays at the library's door: NumPy or PyTorch in, the same kind out."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -101,7 +101,7 @@ def as_float_image(image: Array, complex_too: bool = False) -> Tensor:
         if top < 2**16:
             raise ValueError(message)
         advise(message)
-    return values / float(white) if white > 1 else values
+    return values.div_(float(white)) if white > 1 else values
 
 
 def require_finite(values: Tensor, name: str) -> None:
@@ -171,6 +171,12 @@ def products(a: Tensor, b: Tensor) -> Tensor:
 def per_image(numbers: Tensor, field: Tensor) -> Tensor:
     """Shape a number for each image of a batch, so that it multiplies a field (B, ...)."""
     return numbers.reshape(-1, *[1] * (field.ndim - 1))
+
+
+def within(values: Tensor, slices: Iterable[slice]) -> Tensor:
+    """Return the view that has one slice for each of the last axes."""
+    index: list[Any] = [..., *slices]
+    return values[tuple(index)]
 
 
 def on_each_part(linear: Callable[..., Tensor], *fields: Tensor) -> Tensor:

@@ -11,6 +11,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .arrays import within
+
 _FUSED_TAPS = 150  # in a bank. The compiler takes too long over more, and `conv2d` is as fast.
 
 
@@ -86,7 +88,7 @@ def _offsets(k: int, dims: int) -> list[tuple[int, ...]]:
 
 
 def _window(x: Tensor, corner: Sequence[int], size: Sequence[int]) -> Tensor:
-    return x[(..., *[slice(corner[n], corner[n] + size[n]) for n in range(len(size))])]
+    return within(x, [slice(corner[n], corner[n] + size[n]) for n in range(len(size))])
 
 
 def _is_fused(taps: Tensor) -> bool:

@@ -5,7 +5,7 @@ import torch.nn.functional as F
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from .._common.arrays import Array, as_tensor, require_finite
+from .._common.arrays import Array, as_tensor, require_finite, within
 from .._common.devices import move
 from . import _linear
 from ._least_squares import LeastSquares
@@ -34,7 +34,7 @@ class Blurred(LeastSquares):
         checked_psf(taps, shape)
         blur, y = Blur(taps.detach(), shape), self.f.reshape(-1, *shape)
         # Mirroring can raise the norm above the spectrum's peak, and a small image shows how far.
-        corner = y[(0, *(slice(3 * side) for side in taps.shape))].detach()
+        corner = within(y[0], (slice(3 * side) for side in taps.shape)).detach()
         small = Blur(taps.detach(), corner.shape)
         peak = 1.01 * float(blur.spectrum.abs().max())
         norm = max(peak, _linear.norm(small.forward, small.adjoint, corner))
@@ -93,15 +93,15 @@ class Blur:
         for axis, source in enumerate(sources, 1):
             u = u.index_select(axis, source)
         ends = zip(self.psf.shape, sources, strict=True)
-        return self._filter(u, spectrum)[(..., *(slice(k - 1, len(x)) for k, x in ends))]
+        return within(self._filter(u, spectrum), (slice(k - 1, len(x)) for k, x in ends))
 
     def adjoint(self, y: Tensor) -> Tensor:
         """Spread each pixel back, and fold what lands outside into the image."""
         *sources, spectrum = self._tables(y)
         padding = [width for k in reversed(self.psf.shape) for width in (k - 1, 0)]
-        u = self._filter(F.pad(y, padding), spectrum.conj())[
-            (..., *(slice(len(x)) for x in sources))
-        ]
+        u = within(
+            self._filter(F.pad(y, padding), spectrum.conj()), (slice(len(x)) for x in sources)
+        )
         for axis, source in enumerate(sources, 1):
             folded = u.new_zeros(*y.shape[: axis + 1], *u.shape[axis + 1 :])
             u = folded.index_add_(axis, source, u)

@@ -73,7 +73,7 @@ class MultiCoil(LeastSquares):
         return like(self._scanner.unpack(self._scanner.forward(u[None])[0]), image)
 
     def adjoint(self, kspace: Array) -> Array:
-        """Apply the adjoint of `forward`. For the measured k-space, this is the zero-filled image."""
+        """Apply the adjoint of `forward`. For the measured k-space, that is zero-filling."""
         y = self._checked(kspace, "kspace", self._scanner.shape)
         return like(self._scanner.adjoint(self._scanner.pack(y)[None])[0], kspace)
 

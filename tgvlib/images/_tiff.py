@@ -12,7 +12,6 @@ import tifffile
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
 from . import _tiff_tags
-from ._tiff_stacks import stacks
 from ._picture import (
     Picture,
     Refusal,
@@ -23,6 +22,7 @@ from ._picture import (
     noted,
     without_ink,
 )
+from ._tiff_stacks import stacks
 
 _PER_INCH = {2: 1.0, 3: 2.54}  # by the tag ResolutionUnit
 _GREY = PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE

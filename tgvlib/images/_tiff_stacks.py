@@ -12,7 +12,7 @@ _MICRONS = {"Å": 1e-4, "nm": 1e-3, "µm": 1, "um": 1, "micron": 1, "mm": 1e3, "
 
 def stacks(tiff: Any) -> dict[int, Stack]:
     """Return the volumes that a file declares, by the number of the page at which each starts."""
-    found, first = {}, 0
+    found, first = dict[int, Stack](), 0
     for number, series in enumerate(
         tiff.series if tiff.is_imagej or tiff.is_ome or tiff.is_shaped else []
     ):

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
 
 from .. import spectral
 from ..problem import Problem
@@ -12,6 +13,8 @@ from ._compile import fft_function
 from ._fft import RADICES, Entry, Pass
 from ._layout import addresses, aligned_zeros, processor
 from ._wavefront import Sweeper
+
+_packed = WeakIdKeyDictionary()  # by the factor, which the tiles of an image share
 
 
 def _radices(n: int) -> list[int]:
@@ -63,15 +66,11 @@ class FourierStep:
             Entry.SLOTS: slots,
         }
         self._spectra = aligned_zeros((B * len(fields), blocks * 3 * length, 2 * lanes), dtype)
-        self._packed = aligned_zeros((B, blocks, Q, 8, lanes), dtype)
-        shift = problem.shifts[1]
-        assert shift is not None
-        self._pack(shift[None, ::2], slice(6, 8))
+        self._layout = B, blocks, Q, 8, lanes
 
-        entries = np.zeros((B * len(fields), len(Entry)), np.int64)
+        self._entries = entries = np.zeros((B * len(fields), len(Entry)), np.int64)
         entries[:, Entry.FIELD] = np.stack([addresses(field) for field in fields], 1).ravel()
         entries[:, Entry.SPECTRUM] = addresses(self._spectra)
-        entries[:, Entry.FACTOR] = addresses(self._packed).repeat(len(fields))
         for entry, table in self._tables.items():
             entries[:, entry] = table.data_ptr()
         entries[:, Entry.ROW_STRIDE :] = (
@@ -87,14 +86,18 @@ class FourierStep:
         self._columns = Sweeper(function, entries, length // (2 * lanes), scratch)
         self._frequencies = Sweeper(function, entries, blocks, scratch)
 
-    def _pack(self, planes: Tensor, where: slice) -> None:
-        """Store planes (B, n, P // 2 + 1, Q) in the order in which the kernel meets them."""
-        _, blocks, _, _, lanes = self._packed.shape
-        planes = torch.nn.functional.pad(planes, (0, 0, 0, blocks * lanes - planes.shape[2]))
-        planes = planes.index_select(3, torch.from_numpy(self._order))
-        self._packed[:, :, :, where] = planes.unflatten(2, (blocks, lanes)).permute(0, 2, 4, 1, 3)
-
-    _factor: Tensor | None = None
+    def _pack(self, factor: Tensor) -> Tensor:
+        """Return the factor and the shift, in the order in which the kernel meets them."""
+        packed, shift = aligned_zeros(self._layout, factor.dtype), self._problem.shifts[1]
+        assert shift is not None
+        _, blocks, _, _, lanes = self._layout
+        # The transforms do not normalise, and parting the columns doubles them.
+        scaled = factor / math.sqrt(2 * self._fields[0][0, 0].numel())
+        for planes, where in ((scaled, slice(0, 6)), (shift[None, ::2], slice(6, 8))):
+            planes = torch.nn.functional.pad(planes, (0, 0, 0, blocks * lanes - planes.shape[2]))
+            planes = planes.unflatten(2, (blocks, lanes)).permute(0, 2, 4, 1, 3).contiguous()
+            packed[:, :, :, where] = planes.index_select(2, torch.from_numpy(self._order))
+        return packed
 
     def multiply(self, factor: Tensor) -> None:
         """Replace every field by its product with the inverse of the symbol."""
@@ -102,10 +105,9 @@ class FourierStep:
             for field in self._fields:
                 field.copy_(spectral.multiply(self._problem, factor, field))
             return
-        if factor is not self._factor:
-            self._factor = factor
-            # The transforms do not normalise, and parting the columns doubles them.
-            self._pack(factor / math.sqrt(2 * self._fields[0][0, 0].numel()), slice(0, 6))
+        if factor not in _packed:
+            _packed[factor] = self._pack(factor)
+        self._entries[:, Entry.FACTOR] = addresses(_packed[factor]).repeat(len(self._fields))
         self._columns.run((Pass.DOWN,))
         self._frequencies.run((Pass.ACROSS,))
         self._columns.run((Pass.UP,))

@@ -68,6 +68,7 @@ class FusedIteration:
         scratch = aligned_zeros((self._threads, spec.scratch_rows + 1, stride), dtype)
         self._sweeper = Sweeper(row_function(spec).address, self._entries, sides[0], scratch)
         self._fourier: FourierStep | None = None
+        self._cold = not (loss or any(state.v_L.stride()) or any(state.v_K.stride()))
         self._coupling = problem.operator and Coupling(
             problem, state, loss, adjoint, self._gradient
         )
@@ -154,7 +155,7 @@ class FusedIteration:
         problem = self.problem
         scalars = Scalars(
             *steps[:4],
-            sigma=steps.sigma[(slice(None), *[0] * (steps.sigma.ndim - 1))],
+            sigma=steps.sigma.select(1, 0).flatten(1)[:, 0],
             rho=torch.full_like(steps.tau_u, steps.rho),
             threshold_L=steps.tau_L * problem.alpha1,
             threshold_K=steps.tau_K * problem.alpha0,
@@ -171,8 +172,15 @@ class FusedIteration:
                     self._sweep(_ITERATION)
             else:
                 self._sweep(_ITERATION, count)
+        self._cold &= not count
         if self._spec.is_complex:
             self.state = State(*map(torch.complex, *self._views))
+
+    def finish(self, steps: Steps) -> Tensor:
+        """Take a last iteration, and return u. The other fields are left half done."""
+        self._entries[:, Entry.ONLY_U] = True
+        self.run(steps, 1)
+        return self.state.u
 
     def _run_spectral(self, steps: Steps, count: int) -> None:
         if self._fourier is None:
@@ -180,6 +188,7 @@ class FusedIteration:
             self._fourier = FourierStep(self.problem, fields, self._threads)
         before, after = _ITERATION[:2], (Stage.RECEIVE, *_ITERATION[2:])
         for done in range(count):
+            self._entries[:, Entry.V_IS_ZERO] = self._cold and not done
             self._sweep(after + before if done else before)
             self._fourier.multiply(steps.sigma)
             self._couple(steps.rho)

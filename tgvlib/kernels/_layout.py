@@ -43,8 +43,10 @@ class Entry(IntEnum):
     SPECTRAL = 8
     INNER_ROWS = 9  # in a volume, as ROWS but within a plane
     INNER_HEIGHT = 10
-    LAST = 11  # the image's last index along each of up to three axes
-    VALID = 14  # for each component of p, where it starts and stops along each axis
+    V_IS_ZERO = 11  # as in a cold start, which spares the filters' adjoints
+    ONLY_U = 12  # whether this is the last iteration, whose v nobody will read
+    LAST = 13  # the image's last index along each of up to three axes
+    VALID = 16  # for each component of p, where it starts and stops along each axis
 
 
 class Scalars(NamedTuple):

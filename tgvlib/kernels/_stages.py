@@ -42,11 +42,16 @@ def _difference(
     return lambda x: row.per_length(there[x] - here[x], axis)
 
 
+def _prepare_adjoint(row: Row, bank: BankCode, copy: int) -> None:
+    with row.code.when(row.image[Entry.V_IS_ZERO].test("==", 0)):  # the scratch starts as zeros
+        bank.prepare_adjoint(copy)
+
+
 def _gradient(row: Row) -> None:
     """``w = Du − L*v_L``."""
     L = BankCode(row, "L")
     for copy in row.copies:
-        L.prepare_adjoint(copy)
+        _prepare_adjoint(row, L, copy)
         w = row.components("w", copy)
         Du = [_difference(row, "u", copy, 0, axis, +1) for axis in range(len(w))]
         for x in _columns(row):
@@ -74,7 +79,7 @@ def _ascend(row: Row) -> None:
     """``p += σ · residual``, or else leave the residual in p̄ for the FFT."""
     code = row.code
     for copy in row.copies:
-        BankCode(row, "K").prepare_adjoint(copy)
+        _prepare_adjoint(row, BankCode(row, "K"), copy)
         p, p_bar, slack = (row.components(name, copy) for name in ("p", "p_bar", "slack"))
         with code.when(row.image[Entry.SPECTRAL].test("==", 0)):
             sigma, rho = row.scalar("sigma"), row.scalar("rho")
@@ -215,8 +220,9 @@ def _descend_v(row: Row, name: str) -> None:
 
 def _descend(row: Row) -> None:
     _descend_u(row)
-    _descend_v(row, "L")
-    _descend_v(row, "K")
+    with row.code.when(row.image[Entry.ONLY_U].test("==", 0)):
+        _descend_v(row, "L")
+        _descend_v(row, "K")
 
 
 def _slopes(row: Row) -> None:

@@ -100,5 +100,5 @@ def _drawn(start: str, shape: tuple[int, ...], rng: np.random.Generator) -> np.n
         return rng.normal(0, bound / np.sqrt(3), shape)
     # Equal filters would get equal gradients, and never separate.
     bank = rng.normal(0, 1e-3, shape)
-    bank[(..., *(side // 2 for side in window))] += 1
+    bank += np.pad(np.ones([1] * len(window)), window[0] // 2)
     return bank

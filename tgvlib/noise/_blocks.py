@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -45,7 +45,7 @@ def blocks_of(
     most: int = 18_000,
     planes: Sequence[tuple[int, int]] = ((-2, -1),),
 ) -> Blocks:
-    """Sample an image or a volume (C, ...) away from its gaps, in planes with sides of at least 8."""
+    """Sample an image or a volume (C, ...) away from its gaps, in planes of at least 8×8."""
     shape = channels.shape[1:]
     places = sum(
         math.prod(shape) / (shape[a] * shape[b]) * (shape[a] - SIDE + 1) * (shape[b] - SIDE + 1)
@@ -53,7 +53,7 @@ def blocks_of(
     )
     # An odd stride meets a JPEG's own grid of blocks at every offset.
     stride = math.ceil((places / most) ** (1 / len(shape))) | 1
-    sparsely = (..., *[slice(None, None, stride)] * len(shape), slice(None), slice(None))
+    sparsely: Any = (..., *[slice(None, None, stride)] * len(shape), slice(None), slice(None))
 
     def sample(x: np.ndarray) -> np.ndarray:
         windows = (

@@ -42,6 +42,12 @@ def calm_levels(energy: np.ndarray) -> np.ndarray:
     return np.sqrt(variances)
 
 
+def is_in_doubt(levels: np.ndarray, noise: float) -> bool:
+    """Tell whether a plane has a strong, even and smooth grain, little of it called noise."""
+    (_, coarse, middle, _, fine), usual = levels[0], levels[SHARES.index(0.5), 2]
+    return bool(middle > 0.06 and middle > 6 * fine and usual < 1.3 * middle and noise < coarse / 4)
+
+
 def features(levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the network's input for tables (..., planes, shares, bands), and its output's unit."""
     inputs = np.log(levels + _FLOOR).reshape(*levels.shape[:-3], -1)

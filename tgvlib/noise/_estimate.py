@@ -9,7 +9,7 @@ import numpy as np
 from .._common.colour import BASIS
 from . import _photons, _white
 from ._blocks import FREQUENCY, SIDE, Blocks, blocks_of, energies
-from ._camera import Network, calm_levels, planes_of, shipped_network
+from ._camera import Network, calm_levels, is_in_doubt, planes_of, shipped_network
 from ._photons import Photons
 
 _FEWEST_SOUND = 0.1  # of the blocks that are not blank
@@ -45,6 +45,7 @@ class Noise:
     low: float
     high: float
     textures: tuple[np.ndarray, ...] = ()  # of each plane: quantiles of its blocks' fine detail
+    in_doubt: bool = False  # whether what was taken for texture could well be a camera's noise
 
 
 def estimate(
@@ -78,7 +79,7 @@ def estimate(
     sigma = tuple(unit * v**0.5 for v in variances)
     if not enough:  # a calm block is then one with few counts, or with much clipped away
         sigma = tuple(unit * float(x[:, FREQUENCY >= 10].mean()) ** 0.5 for x in energy)
-    camera = none
+    camera, in_doubt = none, False
     if (
         enough
         and channels.ndim == 3  # the network knows only photographs
@@ -89,9 +90,10 @@ def estimate(
         levels = np.stack([calm_levels(each) for each in energy])
         found = (network or shipped_network(len(channels))).level(levels)
         camera = tuple(float(unit * level) for level in found)
+        in_doubt = is_in_doubt(levels[0], found[0])
     fine = (np.quantile(x[:, FREQUENCY > 3].mean(1), _QUANTILES) for x in energy)
     textures = tuple(unit * np.sqrt(x) for x in fine)
-    return Noise(sigma, camera, _photons_in(blocks, chosen), step, low, high, textures)
+    return Noise(sigma, camera, _photons_in(blocks, chosen), step, low, high, textures, in_doubt)
 
 
 def _finest_planes(shape: tuple[int, ...], spacing: tuple[float, ...]) -> list[tuple[int, int]]:

@@ -14,7 +14,7 @@ _FIRST_SHARE, _LEAST_SHARE, _FEWEST = 0.05, 0.01, 200  # of the blocks, which ov
 
 
 class White(NamedTuple):
-    """The noise's variance, the blocks that gave it, and their coarse energy as a multiple of it."""
+    """The noise's variance, the blocks that gave it, and their coarse energy divided by it."""
 
     variance: float
     calm: np.ndarray

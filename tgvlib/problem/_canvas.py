@@ -14,7 +14,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .. import grid
-from .._common.arrays import on_each_part
+from .._common.arrays import on_each_part, within
 
 
 def _is_smooth(n: int) -> bool:
@@ -76,12 +76,12 @@ class Canvas:
         """Return the valid set of p as a boolean mask (components, *size)."""
         valid = torch.zeros(len(self.valid_boxes), *self.size, dtype=torch.bool, device=device)
         for component, box in enumerate(self.valid_boxes):
-            valid[(component, *box)] = True
+            valid[component][box] = True
         return valid
 
     def crop(self, field: Tensor) -> Tensor:
         """Return the part of a field that lies on the image."""
-        return field[(..., *[slice(self.margin, self.margin + side) for side in self.shape])]
+        return within(field, [slice(self.margin, self.margin + side) for side in self.shape])
 
     def _padding(self) -> list[int]:
         after = (
@@ -110,10 +110,10 @@ class Canvas:
     def refit(self, field: Tensor) -> Tensor:
         """Move a field here from a canvas of another size, which differs at the far ends."""
         if not any(field.stride()):  # shared zeros stay shared
-            return field[(..., *[slice(1)] * self.dims)].expand(
+            return within(field, [slice(1)] * self.dims).expand(
                 *field.shape[: -self.dims], *self.size
             )
         growth = [new - old for new, old in zip(self.size, field.shape[-self.dims :], strict=True)]
         if max(growth) <= 0:
-            return field[(..., *map(slice, self.size))]
+            return within(field, map(slice, self.size))
         return F.pad(field, [width for more in reversed(growth) for width in (0, more)])

@@ -26,10 +26,10 @@ def _stencils(spacing: tuple[float, ...]) -> list[np.ndarray]:
         (torus.D, torus.E, torus.D_adjoint, torus.E_adjoint), counts, strict=True
     ):
         spikes = np.multiply.outer(np.eye(inputs), np.pad(np.ones((1,) * dims), 1))
-        responses = operator(spikes[:, 0] if inputs == 1 else spikes).reshape(
+        responses = operator(torch.from_numpy(spikes[:, 0] if inputs == 1 else spikes)).reshape(
             inputs, -1, *torus.size
         )
-        stencils.append(np.flip(responses.swapaxes(0, 1), range(-dims, 0)).copy())
+        stencils.append(responses.swapaxes(0, 1).flip(list(range(-dims, 0))).contiguous().numpy())
     return stencils
 
 

@@ -84,6 +84,8 @@ def _for_noise(given: Choices, noise: Noise, n: int, gain: float, least: float) 
     estimated = max(noise.sigma[n], least * (noise.high - noise.low))
     sigma = _number(estimated if given.sigma is None else given.sigma, "sigma")
     stands_out = float(detail(noise.step[n], sigma.detach())) if sigma else 1.0
+    if not noise.textures:  # nothing is known of a strip, so it gets no short cut for flat images
+        stands_out = max(stands_out, _WEAK)
     learned = "natural" if given.cell.dims == 2 else "volume"
     if learned == "natural" and stands_out > _WEAK and noise.textures and not (n or least):
         learned = "natural-weak"

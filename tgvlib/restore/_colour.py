@@ -5,7 +5,7 @@ the luminance, and leaves two smooth planes of colour. It changes neither a squa
 noise. Any other number of channels is left as it is, since they need have nothing in common.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -27,8 +27,8 @@ def channels_first(image: Tensor, channel_axis: int | None, dims: int = 2) -> Te
     if channel_axis is None and image.ndim != dims:
         raise ValueError(
             f"image has shape {shape}, but a grey image has two axes. "
-            "For colour pass channel_axis (usually -1); for a volume pass spacing, with three lengths; for a "
-            "batch use tgvlib.solve."
+            "For colour pass channel_axis (usually -1); for a volume, a spacing of three lengths; "
+            "for a batch use tgvlib.solve."
         )
     if channel_axis is None:
         return image[None]
@@ -53,12 +53,14 @@ def split(channels: Tensor) -> Iterator[Tensor]:
         yield (r * red).add_(green, alpha=g).add_(blue, alpha=b)
 
 
-def add_up(changes: Iterable[Tensor], channels: Tensor) -> Tensor:
+def add_up(changes: Iterator[Tensor], channels: Tensor) -> Tensor:
     """Return red, green and blue, after a change to each plane."""
     result = channels.clone(memory_format=torch.preserve_format)
-    for shares, change in zip(BASIS, changes, strict=True):
+    for shares in BASIS:
+        change = next(changes)
         for channel, share in enumerate(shares):
             result[channel].add_(change, alpha=share)
+        del change  # before the next plane takes its memory
     return result
 
 

@@ -12,6 +12,7 @@ from .._common.arrays import Array, Weight, as_float_image, as_images, as_tensor
 from .._common.devices import CPU, Device, choose_device, memory
 from .._common.files import PathLike
 from .._common.spacing import Lengths, Spacing, shape_of
+from .._common.warnings import advise
 from ..noise import Noise
 from ..schemes import Scheme, get_scheme
 from ..solver import MAX_ITER, Options, minimiser, pixels_that_fit
@@ -34,6 +35,7 @@ class _UnchosenTolerance(float):
 
 TILE, TOL = _Unchosen(512), _UnchosenTolerance(1e-3)
 _VOLUME_TILE = 96
+_QUICK_TILE = 256  # small tiles fit the cache, and share step sizes that are cheap to work out
 _FAR = 3  # in ranges: values further out than this are outliers
 _LARGEST_TILE = 2048  # beyond this a GPU is no busier, and the slowest region holds up more
 
@@ -61,18 +63,20 @@ def denoise(
     Parameters
     ----------
     image : array or tensor
-        A grey image (M, N), a volume (L, M, N), or either with channels; real or complex. Integers are divided by the largest value of
-        their type, and come back as float64. Floats keep their scale and precision.
-        Nothing is clipped. The masked entries of a NumPy masked array have no say, and stay masked.
+        A grey image (M, N), a volume (L, M, N), or either with channels; real or complex.
+        Integers are divided by the largest value of their type, and come back as float64. Floats
+        keep their scale and precision. Nothing is clipped. The masked entries of a NumPy masked
+        array have no say, and stay masked.
     alpha1 : float, optional
         The weight of the first-order term, on the scale of the float image. By default it follows
         from `sigma` and the image, by a rule that was fitted to photographs for each named scheme.
         A scheme of your own scales the weights that it was trained with.
     alpha0 : float, optional
-        The weight of the second-order term; by default ``2 · alpha1``, times the shortest `spacing`.
+        The weight of the second-order term; by default ``2 · alpha1`` times the least `spacing`.
     sigma : float, optional
         The standard deviation of the noise, on the same scale, and of each part if it is complex.
-        By default it is estimated, and so is noise that is not white or that grows with the brightness. See `automatic_settings`.
+        By default it is estimated, and so is noise that is not white or that grows with the
+        brightness. See `automatic_settings`.
     scheme : name, path or Scheme, optional
         The discretisation: if no weight is given, by default "natural", "natural-weak" for weak
         noise, or "volume". Otherwise "handcrafted-4-4", or for a volume "handcrafted-1-4".
@@ -134,13 +138,14 @@ def denoise_with(
     def solve_plane(f: Tensor, plane: Plane, span: float | None) -> Tensor:
         alpha1, alpha0, scheme = plane.alpha1, plane.alpha0, get_scheme(plane.scheme, f.ndim)
         side = _side_of_a_tile(tile, scheme, choose_device(options.device, f))
+        periodic, tol, quick = options.boundary == "periodic", options.tol, None
         tiled = side is not None and f.numel() > 4 * side**f.ndim
-        periodic = options.boundary == "periodic"
         own = replace(options, boundary="free") if tiled and periodic else options
-        tol, quick = options.tol, None
         if until_unseen and span:
             tol = tolerance_for(plane, given, span)
-            quick = None if f.is_complex() else short_cut(plane, scheme, given, own)
+            quick = None if f.is_complex() else short_cut(plane, scheme, given, own, span)
+        if quick and side is TILE and not periodic:
+            side, tiled = _QUICK_TILE, f.numel() > 3 * _QUICK_TILE**2
 
         def solve(part: Tensor, share: float = 1) -> Tensor:
             if quick:
@@ -152,7 +157,8 @@ def denoise_with(
         span = span or range_of(f) or 1.0
         # A seam's error fades inwards, so most of a large tile is free of it.
         allowed = span * (tol or 1e-3) * (2 if side**f.ndim >= 256**2 else 1)
-        return in_tiles(solve, f, side, allowed, periodic)
+        # A margin costs a volume far more, and a short cut reaches less far.
+        return in_tiles(solve, f, side, allowed, periodic, narrow=f.ndim == 3 or bool(quick))
 
     def restore(group: Tensor) -> tuple[Tensor, list[Plane]]:
         f, planes, noise, back = _plan(group, given, gaps)
@@ -272,6 +278,11 @@ def _plan(
     if noise is None:
         return channels, choose(given, noise, len(channels)), noise, lambda u: u
 
+    if noise.in_doubt and given.sigma is None and given.strength == 1:
+        advise(
+            "The image is nowhere calm: it is texture all over, or has noise that is not white. "
+            "It was taken for texture. If it is noise, raise strength, to 5 for a start."
+        )
     # An outlier pulls no harder for being far out, but it would cost the others their digits.
     room = _FAR * (noise.high - noise.low)
     wild = not channels.is_complex() and range_of(channels) > 2 * room > 0

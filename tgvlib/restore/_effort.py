@@ -1,33 +1,43 @@
 """How much work a plane needs until more would not show in the picture.
 
-That is when its PSNR is within 0.05 dB of the exact minimiser's, which `tgvlib reproduce weights`
-checks. The schedules were fitted on training photographs, for the default filters and weights.
+The aim is a PSNR within 0.05 dB of the exact minimiser's, which `tgvlib reproduce weights` checks.
+The schedules were fitted on crops of training photographs, of scikit-image's pictures and of
+synthetic shapes, for the default filters and weights.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
+import torch.nn.functional as F
 from torch import Tensor
 
 from ..schemes import Scheme
 from ..solver import Options, Schedule, Sprint, minimiser
 from ._choices import Choices, Plane
 
-_WEAK_NOISE = Schedule(8, (2, 2, 0.35), (1.5, 0.25, 0.1))
-_STRONG_NOISE = Schedule(12, (1.3, 2, 0.07), (1.5, 0.03, 0.015))
-_CHROMINANCE = Schedule(12, (2, 0.33, 0.075), (1.75, 0.01, 0.01))
+_WEAK_NOISE = Schedule(14, (2.5, 7, 7), (0.22, 0.02, 0.12))
+_STRONG_NOISE = Schedule(12, (1.3, 2.5, 0.1), (1.5, 0.025, 0.012))
+_CHROMINANCE, _COLOURFUL = Schedule(8, (2, 0.5, 0.075), (1.75, 0.02, 0.01)), 1.5
+_PALE = 1.08  # the detail below which a chrominance is solved at half the size
 # The result of a nearly flat image has so little error that a small addition would show.
 _NEARLY_FLAT, _FLAT = Schedule(24, (4.8, 1.4, 0.38), (6, 0.007, 0.0033)), 1.15
+# The contrast is the range over α1. Between these two, every schedule turns into this one.
+_CONTRASTS, _FAINT_NOISE = (80, 400), Schedule(14, (0.35, 60, 10), (0.25, 1, 1))
+_MOST_CONTRAST = 2000
+_CALM = 0.55  # α1 over σ, which is this high only if most of the image is flat
 _FOR_A_VOLUME = 100  # plain iterations, since its FFT step costs several of those
 _TOLERANCE, _FLAT_TOLERANCE = 0.1, 0.03  # as shares of α1
 
 
 def short_cut(
-    plane: Plane, scheme: Scheme, given: Choices, options: Options
+    plane: Plane, scheme: Scheme, given: Choices, options: Options, span: float
 ) -> Callable[[Tensor], Tensor] | None:
-    """Return a solver with a fixed number of iterations, if one was fitted for this kind of plane."""
+    """Return a solver with a fixed number of iterations, if one was fitted for such a plane."""
     usual = given.scheme is None and 0.5 <= given.strength <= 1.5 and plane.alpha1 > 0
     if not usual or options.max_iter < _FOR_A_VOLUME:
+        return None
+    if (contrast := span * given.cell.unit / float(plane.alpha1)) > _MOST_CONTRAST:
         return None
     if scheme.dims == 3:
         counted = replace(options, tol=0, max_iter=_FOR_A_VOLUME)
@@ -41,16 +51,46 @@ def short_cut(
         return in_float32
     if given.cell.sides != (1, 1):
         return None
-    schedule = _STRONG_NOISE if plane.detail > _FLAT else _NEARLY_FLAT
-    schedule = (
-        _WEAK_NOISE
-        if plane.scheme == "natural-weak"
-        else _CHROMINANCE
-        if plane.chrominance
-        else schedule
+    alpha1, alpha0 = float(plane.alpha1) / given.cell.unit, float(plane.alpha0) / given.cell.unit**2
+    halved = plane.chrominance and plane.detail < _PALE and options.boundary != "periodic"
+    sprint = Sprint(
+        scheme,
+        _for_contrast(_STRONG_NOISE if halved else _schedule_for(plane), contrast, plane),
+        options,
     )
-    sprint, unit = Sprint(scheme, schedule, options), given.cell.unit
-    return lambda f: sprint(f, float(plane.alpha1) / unit, float(plane.alpha0) / unit**2)
+
+    def at_half_size(f: Tensor) -> Tensor:
+        """Means of four pixels have half the noise, and a pale chrominance has nothing finer."""
+        small = sprint(F.avg_pool2d(f[None], 2, ceil_mode=True)[0], alpha1 / 2, alpha0 / 2)
+        large = F.interpolate(small[None, None], scale_factor=2, mode="bicubic")
+        return large[0, 0, : len(f), : f.shape[1]]
+
+    return at_half_size if halved else lambda f: sprint(f, alpha1, alpha0)
+
+
+def _schedule_for(plane: Plane) -> Schedule:
+    if plane.scheme == "natural-weak":
+        return _WEAK_NOISE
+    if plane.chrominance:  # its error is a small part of the whole
+        return _CHROMINANCE if plane.detail < _COLOURFUL else _STRONG_NOISE
+    return _STRONG_NOISE if plane.detail > _FLAT else _NEARLY_FLAT
+
+
+def _for_contrast(schedule: Schedule, contrast: float, plane: Plane) -> Schedule:
+    """Lengthen the steps of v, which has to grow as large as the edges are."""
+    low, high = np.log(_CONTRASTS)
+    share = float(np.clip((np.log(contrast) - low) / (high - low), 0, 1))
+    first, last = map(tuple, np.power(schedule[1:], 1 - share) * np.power(_FAINT_NOISE[1:], share))
+    if share < 0.25:
+        return Schedule(schedule.iterations, first, last)
+    if (
+        plane.noise == "white"
+        and plane.sigma
+        and plane.alpha1 > _CALM * plane.sigma
+        and not plane.chrominance
+    ):
+        return Schedule(_NEARLY_FLAT.iterations, first, schedule.last)  # flat areas need the end
+    return Schedule(max(schedule.iterations, _FAINT_NOISE.iterations), first, last)
 
 
 def tolerance_for(plane: Plane, given: Choices, span: float) -> float:

@@ -47,10 +47,13 @@ def restore_planes(
     span = span or range_of(channels)
 
     def changes() -> Iterator[Tensor]:
-        for n, (f, plane) in enumerate(zip(_colour.split(channels), planes, strict=True)):
+        parts = _colour.split(channels)
+        for n, plane in enumerate(planes):
+            f = next(parts)
             with task(shown=False, share=1 / (len(channels) - n)):
                 u = solve_plane(f, plane, span)
-            yield u - f
+            yield u - f if u.requires_grad else u.sub_(f)
+            del u, f  # before the next plane takes its memory
 
     # Adding the changes keeps the digits of the data, which a round trip of the basis would not.
     return _colour.add_up(changes(), channels)

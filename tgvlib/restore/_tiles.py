@@ -48,6 +48,16 @@ def _widened(core: Box, margin: int, shape: torch.Size, periodic: bool) -> Box:
     return tuple((max(a, 0), min(b, side)) for (a, b), side in zip(wide, shape, strict=True))
 
 
+def _evened(core: Box, margin: int, shape: torch.Size, tile: int) -> Box:
+    """Return a window of the same size for every core, so that all can share their step sizes."""
+    window = []
+    for (first, _), side in zip(core, shape, strict=True):
+        length = min(max(b - a for a, b in _cuts(side, tile)) + 2 * margin, side)
+        start = min(max(first - margin, 0), side - length)
+        window.append((start, start + length))
+    return tuple(window)
+
+
 def _rims(core: Box, outer: Box) -> list[Box]:
     return [
         (*core[:axis], (a, b), *core[axis + 1 :])
@@ -63,20 +73,22 @@ def in_tiles(
     tile: int,
     allowed: float,
     periodic: bool,
+    narrow: bool = False,
 ) -> Tensor:
     """Apply `restore` to tiles of f, until no seam has an RMS step above `allowed`.
 
     Its second argument is the share of the tolerance that it may use. A second attempt gets less,
-    as the step may have been the solver's.
+    as the step may have been the solver's. `narrow` starts from a smaller margin.
     """
     cores: list[Box] = list(itertools.product(*(_cuts(side, tile) for side in f.shape)))
-    # A margin costs a volume far more, and its weights are weaker.
-    first = _FIRST_MARGIN if f.ndim == 2 else _FIRST_MARGIN // 3
+    first = _FIRST_MARGIN // 3 if narrow else _FIRST_MARGIN
     u, margin, widest = torch.empty_like(f), first, max(tile // 2, 4 * first)
     rims: dict[Box, list[tuple[Box, Tensor]]] = {}
     while True:
         for done, core in enumerate(cores):
             window = _widened(core, margin, f.shape, periodic)
+            if narrow and f.ndim == 2 and not periodic:
+                window = _evened(core, margin, f.shape, tile)
             # A tenth of the bar is kept for the tiles that need a second attempt.
             with task(shown=False, share=1 / (1.1 * len(cores) - done)):
                 solved = restore(_cut_out(f, window), 0.5 if margin == first else 0.2)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._common.arrays import Array, Weight, like, per_image
+from .._common.arrays import Array, Weight, like, per_image, within
 from .._common.devices import (
     CPU,
     Device,
@@ -91,7 +91,7 @@ class Result:
     iterations: int
     lower: Array = _WhenAskedFor()
     upper: Array = _WhenAskedFor()
-    _memory: _Memory = field(repr=False)
+    _memory: _Memory = field(repr=False)  # type: ignore[misc]  # those two are no defaults
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"lower": self.lower, "upper": self.upper}
@@ -310,7 +310,9 @@ def costs_nothing(problem: Problem) -> Tensor:
     """Return for which images the data has zero TGV, and so is its own minimiser."""
     canvas, f = problem.canvas, problem.G.f
     # One curved row settles it, and spares a large image all of its second differences.
-    row = canvas.crop(f)[(slice(None), *[side // 2 for side in canvas.shape[:-1]])]
+    row = within(
+        canvas.crop(f), [*(slice(n // 2, n // 2 + 1) for n in canvas.shape[:-1]), slice(None)]
+    ).flatten(1)
     bends = (
         row.diff(n=2).abs().sum(1) / canvas.spacing[-1] ** 2
         if row.shape[1] > 2

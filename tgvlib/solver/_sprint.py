@@ -45,7 +45,7 @@ class Sprint:
         with computing_on(device, "Give `denoise` a smaller tile"):
             # The steps have no unit, so α1 may serve as that of the image.
             f = move((image - image.mean()) / alpha1, device, torch.float32)[None]
-            G, (K, L) = SquaredError.unchecked(f, torch.ones_like(f), None), self.banks
+            G, (K, L) = SquaredError.unchecked(f, f.new_ones(()).expand_as(f), None), self.banks
             weights = f.new_ones(1), f.new_full((1,), alpha0 / alpha1)
             problem = Problem.from_tensors(G, *weights, K, L, self.options.boundary)
             backend = choose_backend(self.options.backend, G, device)
@@ -54,8 +54,8 @@ class Sprint:
             for steps in most:
                 iteration.run(steps, 2)
             iteration.run(last, 1)
-            iteration.run(last._replace(rho=1), 1)  # over-relaxation would leave u ringing
-        change = problem.canvas.crop(iteration.state.u)[0] - f[0]
+            u = iteration.finish(last._replace(rho=1))  # over-relaxation would leave u ringing
+        change = problem.canvas.crop(u)[0] - f[0]
         return image.add(move(change, image.device, image.dtype), alpha=alpha1)
 
     def _steps_for(self, problem: Problem) -> list[Steps]:
