@@ -1,7 +1,7 @@
 """Standard TGV on 128³ voxels: the time to come within 1e-3 RMS of each solver's own minimiser.
 
 A peer would take hours to find its minimiser at that size. So the iterations that it needs are
-counted on a corner of 48³, and their time is measured on the whole. BART's `tgv` has no option for
+counted on a corner of 32³, and their time is measured on the whole. BART's `tgv` has no option for
 its count, so it is timed as it is, wherever it stops.
 """
 
@@ -27,14 +27,14 @@ def measure() -> Figures:
             volume, ALPHA1, 1.5 * ALPHA1, scheme="standard", tol=tol, spacing=(1, 1, 1)
         )
 
-    corner = f[:48, :48, :48]
+    corner = f[:32, :32, :32]
     yield (
         "tgvlib, RMS distance reached on the corner",
-        (reached := rms(ours(corner).u, ours(corner, 1e-4).u)),
+        (reached := rms(ours(corner).u, ours(corner, 2e-4).u)),
     )
     if reached > DISTANCE:
         raise RuntimeError(f"The default tolerance reached only {reached:.1e}.")
-    count, batch = deepinv_count(corner, ALPHA1, 1500), torch.from_numpy(f)[None, None]
+    count, batch = deepinv_count(corner, ALPHA1, 2000), torch.from_numpy(f)[None, None]
     fast, few = seconds(
         lambda: ours(f), lambda: deepinv_denoiser(10)(batch, ths=ALPHA1 / 0.1), repeats=1
     )

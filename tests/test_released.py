@@ -95,7 +95,7 @@ def warm_started():
 
 
 FIXED = {"tol": 0, "max_iter": 50}
-# Each is computed in float64, but for the trainings.
+# Each is computed in float64, but for the trainings. Automatic weights are free to improve.
 RESULTS = {
     **{
         f"{method}, {boundary}": lambda method=method, boundary=boundary: solved(
@@ -112,7 +112,6 @@ RESULTS = {
     "tv": lambda: tgvlib.denoise_tv(F, 0.1, **FIXED),
     "denoise": lambda: tgvlib.denoise(COLOUR, 0.05, channel_axis=-1, **FIXED),
     "denoise, tiles": lambda: tgvlib.denoise(F, 0.02, 0.03, tile=8, **FIXED),
-    "denoise, automatic": lambda: tgvlib.denoise(COLOUR, channel_axis=-1, **FIXED),
     "deblur": lambda: tgvlib.deblur(COLOUR, terms.PSF, 0.01, channel_axis=-1, **FIXED),
     "inpaint": lambda: tgvlib.inpaint(COLOUR, F > 0.5, channel_axis=-1, **FIXED),
     **{

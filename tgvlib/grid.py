@@ -18,6 +18,7 @@ p has six, in the order of `pairs`, and its mixed ones lie on the edges.
 import itertools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -64,10 +65,10 @@ def _backward(x: Tensor, axis: int, h: Sequence[float]) -> Tensor:
     return difference if h[axis] == 1 else difference / h[axis]
 
 
-def _sides(x: Tensor, spacing: Lengths) -> Sequence[float]:
+def _sides(x: Tensor, spacing: Any) -> Sequence[float]:
     if spacing is None:
         return 1.0, 1.0
-    h: Sequence[float] = spacing if torch.compiler.is_compiling() else checked_lengths(spacing)  # type: ignore[assignment]
+    h = spacing if torch.compiler.is_compiling() else checked_lengths(spacing)
     if x.ndim < len(h):
         raise ValueError(f"spacing is {spacing}, and the field has two axes. Pass two lengths.")
     return h

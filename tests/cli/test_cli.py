@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import files
+import nibabel
 import numpy as np
 import pytest
 import tifffile
@@ -183,6 +184,7 @@ def test_every_example_in_the_help_and_the_book_runs(run):
         Path(folder).mkdir()
         crop = add_noise(data.camera()[100:132, 200:260], sigma).clip(0, 255)
         Image.fromarray(crop.astype(np.uint8)).save(f"{folder}/a.png")
+    nibabel.Nifti1Image(np.stack([GREY[:12, :14]] * 3, -1), np.eye(4)).to_filename("head.nii.gz")
     lines = [line for examples in _parser._EXAMPLES.values() for line in examples]
     for page in ("your-images.md", "command-line.md"):
         lines += re.findall(r"^tgvlib .*", (BOOK / page).read_text("utf-8"), re.MULTILINE)

@@ -253,7 +253,7 @@ def test_reproduce_takes_a_device(tmp_path, monkeypatch):
 
     def run(quick, output):
         solved(np.tile(F, (12, 10)))
-        return {"test": {"0.1": {}}}
+        return {"test photographs": {"0.1": {}}}
 
     monkeypatch.setattr(weights, "run", run)
     with pretend_gpu("cuda") as stats:

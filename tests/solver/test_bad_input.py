@@ -39,15 +39,13 @@ def assert_refused(call, cause):
         (torch.full((2, 3), -torch.inf), "6 NaN or infinite"),
         (np.zeros((0, 5)), "empty"),
         (np.zeros((0, 5), int), "empty"),
-        (F + 0j, "complex"),
-        (torch.tensor(F + 0j), "complex"),
+        (np.where(F.max() == F, np.nan, F) + 0j, "complex|1 NaN"),
         (F[0], "two axes"),
         (0.5, "two axes"),
         (None, "real numbers"),
         ("photograph.png", "real numbers"),
         ([[1.0, 2.0], [3.0]], "differ in length"),
         (torch.eye(3).to_sparse(), "sparse"),
-        (np.ma.masked_greater(F, F.mean()), "masked"),
     ],
 )
 def test_bad_images(function, f, cause):
@@ -148,3 +146,14 @@ def test_a_scheme_that_cannot_be_saved_leaves_no_file(tmp_path):
     with pytest.raises(FileNotFoundError, match="Create it first"):
         get_scheme("standard").save(tmp_path / "missing" / "s.npz")
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("function", ["tgv", "denoise_tv", "tv"])
+@pytest.mark.parametrize("f", [F + 0j, torch.tensor(F + 0j)])
+def test_what_takes_no_complex_values_says_so(function, f):
+    assert_refused(lambda: ALL[function](f), "complex")
+
+
+@pytest.mark.parametrize("function", sorted(ALL.keys() - {"denoise"}))
+def test_what_takes_no_masked_array_says_so(function):
+    assert_refused(lambda: ALL[function](np.ma.masked_greater(F, F.mean())), "masked")

@@ -22,11 +22,8 @@ def as_tensor(array: Array, name: str, complex_too: bool = False) -> Tensor:
     """Return a real array as a float32 or float64 tensor, which may share its memory."""
     if not torch.compiler.is_compiling():
         survive_a_fork()
-    if complex_too and (
-        array.is_complex() if isinstance(array, Tensor) else np.iscomplexobj(array)
-    ):
-        whole = array if isinstance(array, Tensor) else np.asanyarray(array)
-        return torch.complex(as_tensor(whole.real, name), as_tensor(whole.imag, name))
+    if complex_too and isinstance(array, Tensor) and array.is_complex():
+        return torch.complex(as_tensor(array.real, name), as_tensor(array.imag, name))
     if isinstance(array, Tensor):
         if array.is_complex():
             raise _complex_error(name)
@@ -43,6 +40,8 @@ def as_tensor(array: Array, name: str, complex_too: bool = False) -> Tensor:
         raise ValueError(
             f"The parts of {name} differ in length. Pass a rectangular array."
         ) from error
+    if array.dtype.kind == "c" and complex_too:
+        return torch.complex(as_tensor(array.real, name), as_tensor(array.imag, name))
     if array.dtype.kind == "c":
         raise _complex_error(name)
     if array.dtype.kind not in "biuf":

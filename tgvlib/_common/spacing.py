@@ -50,13 +50,14 @@ class Spacing(NamedTuple):
 
 def checked_lengths(spacing: Array) -> tuple[float, ...]:
     """Return two or three positive numbers."""
-    lengths = as_tensor(spacing, "spacing")
-    if lengths.shape not in ((2,), (3,)):
+    plain = isinstance(spacing, tuple) and all(isinstance(x, float) for x in spacing)
+    lengths = spacing if plain else as_tensor(spacing, "spacing").detach().cpu().numpy()
+    if len(lengths if plain or lengths.ndim == 1 else ()) not in (2, 3):
         raise ValueError(
             f"spacing is {spacing}. Pass one length for each axis: two for an image, or three "
             "for a volume."
         )
-    found = tuple(lengths.tolist())
+    found = tuple(map(float, lengths))
     if not all(0 < length < math.inf for length in found):
         raise ValueError(f"spacing is {spacing}. Pass lengths that are positive and finite.")
     return found

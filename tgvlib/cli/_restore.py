@@ -110,8 +110,11 @@ def _restore_pages(
 ) -> tuple[list[images.Picture], list[Plane]]:
     """Restore one page, or the slices of one volume."""
 
+    # No scheme is quite its own mirror image, so a volume is restored as the file stores it.
+    rows = slice(None, None, -1 if group.flipped else 1)
+
     def joined(parts: list[np.ndarray]) -> np.ndarray:
-        return np.stack(parts) if group.is_volume else parts[0]
+        return np.stack([part[rows] for part in parts]) if group.is_volume else parts[0]
 
     values, missing, colour = joined([x.values for x in pages]), None, pages[0].values.ndim == 3
     if any(x.missing is not None for x in pages):
@@ -148,7 +151,7 @@ def _restore_pages(
     if missing is not None:
         result[missing] = values[missing]
     if group.is_volume:
-        return [replace(x, values=y) for x, y in zip(pages, result, strict=True)], used
+        return [replace(x, values=y[rows]) for x, y in zip(pages, result, strict=True)], used
     return [replace(pages[0], values=result, missing=missing)], used
 
 

@@ -12,6 +12,8 @@ from .._common.spacing import checked_lengths
 from ..images import Picture, Stack
 from ..schemes import get_scheme
 
+_THICK = 4  # times the next longest side
+
 
 class Group(NamedTuple):
     """Pages that are restored before any of them is written: one, or those of some volumes."""
@@ -20,6 +22,7 @@ class Group(NamedTuple):
     interleaved: int = 1
     spacing: tuple[float, ...] | None = None
     note: str = ""
+    flipped: bool = False
 
     @property
     def is_volume(self) -> bool:
@@ -65,4 +68,8 @@ def _volumes(pages: Iterable[Picture], stack: Stack) -> Group:
     if len({x.values.shape for x in held}) > 1 or len(held) < 2 or len(held) % stack.interleaved:
         raise ValueError("Its pages make no volume. Give --spacing two lengths, or add --slices.")
     sides = " x ".join(f"{side:.3g}" for side in stack.spacing)
-    return Group(held, stack.interleaved, stack.spacing, f"as a volume with spacing {sides}")
+    if max(stack.spacing) >= _THICK * sorted(stack.spacing)[1]:
+        sides += " (such thick slices may do better with --slices)"
+    return Group(
+        held, stack.interleaved, stack.spacing, f"as a volume with spacing {sides}", stack.flipped
+    )

@@ -19,7 +19,7 @@ from ._scores import best_weight, restore
 from ._store import Store
 
 SIGMAS = (0.01, 0.02, 0.05, 0.1, 0.2)
-_WEAK = Recipe(2, 12, 5, 2000, 0.016, sigma=0.02, sums=("one", "shared"))
+_WEAK = Recipe(2, 8, 5, 1200, 0.012, sigma=0.02, sums=("one", "shared"), start="natural")
 _WEAK_SIGMAS = 0.01, 0.05
 _FIRST_GUESS = 0.88, 0.78  # of c and q
 _FACTORS = np.log([0.55, 0.8, 1.15, 1.65])  # of the guess, at which every crop is solved

@@ -25,6 +25,7 @@ class Stack(NamedTuple):
     slices: int
     interleaved: int  # such as the channels, whose pages take turns
     spacing: tuple[float, ...]  # between slices, rows and columns, as the file has it
+    flipped: bool = False  # whether the file stores the rows from the bottom up
 
 
 @dataclass(frozen=True, eq=False)

@@ -94,7 +94,7 @@ def _nifti(nibabel: Any, file: IO[bytes]) -> Iterator[Picture]:
     check_size(height, width, math.prod(image.shape))
     # The stored numbers are restored, and the header's slope and intercept stay as they are.
     slices = (*image.shape, 1, 1)[2]
-    stack = Stack(slices, 1, tuple(float(side) for side in image.header["pixdim"][3:0:-1]))
+    stack = Stack(slices, 1, tuple(float(side) for side in image.header["pixdim"][3:0:-1]), True)
     for n, samples in enumerate(
         np.asarray(image.dataobj.get_unscaled()).T.reshape(-1, height, width)
     ):

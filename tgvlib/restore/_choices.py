@@ -17,6 +17,7 @@ from ..schemes import DEFAULT, Scheme, get_scheme
 from ._colour import CHROMINANCE_WEIGHT
 from ._weights import detail, detail_for, weights_for_camera, weights_for_noise
 
+_GREY = 1.5  # without the clue of colour, the network finds too little of a camera's noise
 _WEAK = 1.6  # the detail above which noise counts as weak
 
 
@@ -98,6 +99,7 @@ def _for_noise(given: Choices, noise: Noise, n: int, gain: float, least: float) 
         return white
     level = _number(noise.camera[n], "sigma")
     name = _either(given.scheme, "natural" if given.alpha0 is None else DEFAULT)
+    gain *= _GREY if len(noise.camera) == 1 else 1
     alpha1, alpha0 = weights_for_camera(get_scheme(name), level, chrominance=n > 0)
     camera = Plane(gain * alpha1, gain * alpha0, name, level, "camera", _WEAK, n > 0)
     return max(white, camera, key=lambda plane: float(plane.alpha1))

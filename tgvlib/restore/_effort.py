@@ -1,8 +1,8 @@
 """How much work a plane needs until more would not show in the picture.
 
 The aim is a PSNR within 0.05 dB of the exact minimiser's, which `tgvlib reproduce weights` checks.
-The schedules were fitted on crops of training photographs, of scikit-image's pictures and of
-synthetic shapes, for the default filters and weights.
+The schedules were fitted on crops of training photographs, of scikit-image's pictures, of
+PolyU and of synthetic shapes, for the default filters and weights.
 """
 
 from collections.abc import Callable
@@ -16,9 +16,11 @@ from ..schemes import Scheme
 from ..solver import Options, Schedule, Sprint, minimiser
 from ._choices import Choices, Plane
 
-_WEAK_NOISE = Schedule(14, (2.5, 7, 7), (0.22, 0.02, 0.12))
+_WEAK_NOISE = Schedule(14, (5.9, 12, 7.4), (0.66, 0.02, 0.1))
 _STRONG_NOISE = Schedule(12, (1.3, 2.5, 0.1), (1.5, 0.025, 0.012))
 _CHROMINANCE, _COLOURFUL = Schedule(8, (2, 0.5, 0.075), (1.75, 0.02, 0.01)), 1.5
+_CAMERA = Schedule(12, (0.5, 1.2, 0.25), (0.5, 0.1, 0.05))
+_CAMERA_CHROMINANCE = Schedule(12, (2, 0.33, 0.075), (1.75, 0.01, 0.01))
 _PALE = 1.08  # the detail below which a chrominance is solved at half the size
 # The result of a nearly flat image has so little error that a small addition would show.
 _NEARLY_FLAT, _FLAT = Schedule(24, (4.8, 1.4, 0.38), (6, 0.007, 0.0033)), 1.15
@@ -69,6 +71,8 @@ def short_cut(
 
 
 def _schedule_for(plane: Plane) -> Schedule:
+    if plane.noise == "camera":
+        return _CAMERA_CHROMINANCE if plane.chrominance else _CAMERA
     if plane.scheme == "natural-weak":
         return _WEAK_NOISE
     if plane.chrominance:  # its error is a small part of the whole
@@ -78,7 +82,7 @@ def _schedule_for(plane: Plane) -> Schedule:
 
 def _for_contrast(schedule: Schedule, contrast: float, plane: Plane) -> Schedule:
     """Lengthen the steps of v, which has to grow as large as the edges are."""
-    low, high = np.log(_CONTRASTS)
+    low, high = np.log(_CONTRASTS) + np.log(2) * (plane.noise == "camera")
     share = float(np.clip((np.log(contrast) - low) / (high - low), 0, 1))
     first, last = map(tuple, np.power(schedule[1:], 1 - share) * np.power(_FAINT_NOISE[1:], share))
     if share < 0.25:

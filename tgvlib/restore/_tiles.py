@@ -81,7 +81,7 @@ def in_tiles(
     as the step may have been the solver's. `narrow` starts from a smaller margin.
     """
     cores: list[Box] = list(itertools.product(*(_cuts(side, tile) for side in f.shape)))
-    first = _FIRST_MARGIN // 3 if narrow else _FIRST_MARGIN
+    first = _FIRST_MARGIN // (4 if f.ndim == 2 else 3) if narrow else _FIRST_MARGIN
     u, margin, widest = torch.empty_like(f), first, max(tile // 2, 4 * first)
     rims: dict[Box, list[tuple[Box, Tensor]]] = {}
     while True:
