@@ -1,13 +1,11 @@
-"""Time and peak memory of `denoise` with standard TGV, on volumes of 8 and of 67 million voxels."""
+"""The peak memory of `denoise` with standard TGV, on volumes of 8 and of 67 million voxels."""
 
 from .common import Figures
 from .large import alone
 
 
 def measure() -> Figures:
-    options = {"scheme": "standard", "spacing": (1, 1, 1), "tol": 0.01}
-    small, large = (alone(shape, **options) for shape in ((128, 256, 256), (256, 512, 512)))
-    for unit, before, after in zip(("seconds", "GB"), small, large, strict=True):
-        yield f"{unit}: 256×256×128", before
-        yield f"{unit}: 512×512×256", after
-        yield f"{unit}: ratio", after / before
+    # Memory does not depend on the number of iterations, so a few will do.
+    options = {"scheme": "standard", "spacing": (1, 1, 1), "tol": 0.5, "max_iter": 2}
+    yield "256×256×128, GB", alone((128, 256, 256), **options)[1]
+    yield "512×512×256, GB", alone((256, 512, 512), **options)[1]

@@ -2,7 +2,7 @@
 
 A peer would take hours to find its minimiser at that size. So the iterations that it needs are
 counted on a corner of 32³, and their time is measured on the whole. BART's `tgv` has no option for
-its count, so it is timed as it is, wherever it stops.
+its count, so it is timed as it is on an eighth of the slices, and that time is multiplied by 8.
 """
 
 import numpy as np
@@ -38,7 +38,7 @@ def measure() -> Figures:
     fast, few = seconds(
         lambda: ours(f), lambda: deepinv_denoiser(10)(batch, ths=ALPHA1 / 0.1), repeats=1
     )
-    peers = {"deepinv": few / 10 * count, "BART": bart(f"tgv {ALPHA1} 7", f)[1]}
+    peers = {"deepinv": few / 10 * count, "BART": bart(f"tgv {ALPHA1} 7", f[:16])[1] * 8}
     yield "tgvlib, s", fast
     yield "deepinv, iterations", count
     yield from ((f"{name}, s", time) for name, time in peers.items())

@@ -37,6 +37,16 @@ def install(what, site):
     return os.environ | {"PYTHONPATH": str(site)}
 
 
+def restores_a_volume(folder, environment):
+    script = "from numpy import load, save; from tgvlib import denoise; "
+    script += "save('v', denoise(load('v.npy'), spacing=(2, 1, 1)))"
+    np.save(folder / "v.npy", f := np.stack([image("noisy")] * 3))
+    call(sys.executable, "-c", script, cwd=folder, env=environment)
+    np.testing.assert_allclose(
+        np.load(folder / "v.npy"), tgvlib.denoise(f, spacing=(2, 1, 1)), atol=1e-4
+    )
+
+
 def test_a_read_only_wheel_denoises_a_file(tmp_path, source):
     call(sys.executable, "-m", "build", "--wheel", "--no-isolation", source)
     site, f = tmp_path / "site", image("noisy")
@@ -48,6 +58,7 @@ def test_a_read_only_wheel_denoises_a_file(tmp_path, source):
     np.save(tmp_path / "in.npy", f)
     call(site / "bin/tgvlib", "denoise", "in.npy", "out.npy", cwd=tmp_path, env=environment)
     np.testing.assert_allclose(np.load(tmp_path / "out.npy"), tgvlib.denoise(f), atol=1e-4)
+    restores_a_volume(tmp_path, environment)
     assert sys.platform != "linux" or list((tmp_path / "cache").rglob("*.nbc"))
 
 
@@ -59,3 +70,7 @@ def test_a_git_url_installs_with_the_schemes(tmp_path, source):
     environment = install(f"git+{source.as_uri()}", site := tmp_path / "site")
     script = "import tgvlib; print(tgvlib.__file__, tgvlib.get_scheme('natural-best'))"
     assert call(sys.executable, "-c", script, cwd=tmp_path, env=environment).startswith(str(site))
+    restores_a_volume(tmp_path, environment)
+    np.save(tmp_path / "in.npy", f := image("noisy"))
+    call(site / "bin/tgvlib", "denoise", "in.npy", "out.npy", cwd=tmp_path, env=environment)
+    np.testing.assert_allclose(np.load(tmp_path / "out.npy"), tgvlib.denoise(f), atol=1e-4)

@@ -48,3 +48,16 @@ def test_the_other_denoisers():
 def test_the_speed():
     results = json.loads((ROOT / "benchmarks/results.json").read_bytes())
     assert f"{results['peer --label second']['figures']['times sooner']:.0f} times sooner" in README
+    peer = results["peer --label second"]["figures"]
+    assert peer["deepinv, s"] < peer["BART, s"]
+    default = results["default"]["figures"]
+    ours = [label for label in default if label.endswith("tgvlib, s")]
+    ratios = [default[x] / default[x.replace("tgvlib", "non-local means")] for x in ours]
+    assert f"takes {min(ratios):.1f} to {max(ratios):.1f} times as long" in README
+
+
+def test_real_data():
+    gains = np.concatenate(list(shipped("camera")["gains"].values()))
+    assert f"gains {gains.mean():.1f} dB on shots" in README
+    leads = (x["default call"] - x["slice by slice"] for x in shipped("volumes")["brain"].values())
+    assert f"slice by slice by {min(leads):.1f} dB or more" in README
