@@ -90,3 +90,10 @@ def test_the_stored_figures_meet_their_aims():
         lead = mean["no arguments"] - mean["scikit-image's TV, best weight"]
         assert lead > (0 if sigma == "0.01" else 0.3)
         assert mean["no arguments"] > mean["solved to the end"] - 0.05
+
+
+@pytest.mark.parametrize("sigma", [0.003, 0.01, 0.02])
+def test_texture_under_faint_noise_is_not_left_half_solved(sigma):
+    clean = data.grass()[:192:3, :240:3] / 255
+    noisy = add_noise(clean, sigma)
+    assert psnr(denoise(noisy, sigma=sigma), clean) > psnr(noisy, clean) - 0.1

@@ -43,6 +43,7 @@ class Plane(NamedTuple):
     noise: str | None = None  # "white", "camera", "photon" or "none"
     detail: float = 1.0  # how far the image stands out of that noise
     chrominance: bool = False
+    step: float = 0.0  # the mean step between squares of 2×2 pixels
 
 
 def measure(channels: Tensor, given: Choices, gaps: np.ndarray | None = None) -> Noise | None:
@@ -74,6 +75,7 @@ def choose(
             plane = Plane(alpha1, 2 * given.cell.unit * alpha1, _either(given.scheme, DEFAULT))
         else:
             plane = _in_units_of_length(_for_noise(given, noise, n, gain, least), given.cell)
+            plane = plane._replace(step=noise.step[n])
         if given.alpha0 is not None:
             plane = plane._replace(alpha0=boost * _number(given.alpha0, "alpha0"))
         alpha1, alpha0 = given.strength * plane.alpha1, given.strength * plane.alpha0

@@ -26,7 +26,8 @@ _PALE = 1.08  # the detail below which a chrominance is solved at half the size
 _NEARLY_FLAT, _FLAT = Schedule(24, (4.8, 1.4, 0.38), (6, 0.007, 0.0033)), 1.15
 # The contrast is the range over α1. Between these two, every schedule turns into this one.
 _CONTRASTS, _FAINT_NOISE = (80, 400), Schedule(14, (0.35, 60, 10), (0.25, 1, 1))
-_MOST_CONTRAST = 2000
+# A few iterations cannot build up v beyond this contrast, or this mean step over α1.
+_MOST_CONTRAST, _ROUGHEST = 2000, 20
 _CALM = 0.55  # α1 over σ, which is this high only if most of the image is flat
 _FOR_A_VOLUME = 100  # plain iterations, since its FFT step costs several of those
 _TOLERANCE, _FLAT_TOLERANCE = 0.1, 0.03  # as shares of α1
@@ -40,6 +41,8 @@ def short_cut(
     if not usual or options.max_iter < _FOR_A_VOLUME:
         return None
     if (contrast := span * given.cell.unit / float(plane.alpha1)) > _MOST_CONTRAST:
+        return None
+    if plane.step * given.cell.unit > _ROUGHEST * plane.alpha1:
         return None
     if scheme.dims == 3:
         counted = replace(options, tol=0, max_iter=_FOR_A_VOLUME)
