@@ -37,20 +37,6 @@ class Row:
             row += table[index + steps]
         return row + self.stride * (self._places[name, copy].start + n)
 
-    def beside(
-        self,
-        name: str,
-        copy: int,
-        n: int,
-        axis: int,
-        step: int,
-        away: Sequence[Index | int] = (0, 0),
-    ) -> Pointer:
-        """Return `field`, one step further along any axis."""
-        if axis == len(self.place):
-            return self.field(name, copy, n, away) + step
-        return self.field(name, copy, n, [x + step * (a == axis) for a, x in enumerate(away)])
-
     def components(
         self, name: str, copy: int, away: Sequence[Index | int] = (0, 0)
     ) -> list[Pointer]:

@@ -38,7 +38,11 @@ def _difference(
     away: Sequence[Index | int] = (0, 0),
 ) -> Callable[[Index], Vector]:
     """Return a field's neighbour along an axis less the field, as a function of the column."""
-    here, there = row.field(name, copy, n, away), row.beside(name, copy, n, axis, step, away)
+    here = row.field(name, copy, n, away)
+    if axis == len(row.place):
+        there = here + step
+    else:
+        there = row.field(name, copy, n, [x + step * (a == axis) for a, x in enumerate(away)])
     return lambda x: row.per_length(there[x] - here[x], axis)
 
 

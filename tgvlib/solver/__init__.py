@@ -11,8 +11,9 @@ from ._bounds import bounds, lagrangian, upper_bound
 from ._driver import drive
 from ._memory import pixels_that_fit
 from ._options import MAX_ITER, Options, check_limits
+from ._result import Result
 from ._run import Run
-from ._solve import Result, costs_nothing, minimiser, solve
+from ._solve import costs_nothing, minimiser, solve
 from ._sprint import Schedule, Sprint
 from ._stopping import Value
 

@@ -1,8 +1,7 @@
 """From the caller's numbers to the solver's units, and back."""
 
 import functools
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -31,6 +30,7 @@ from ._bounds import bounds
 from ._driver import coarse_start_pays, drive, start_coarsely
 from ._memory import check_memory
 from ._options import MAX_ITER, Options
+from ._result import Result, WarmStart
 from ._run import Run
 from ._stopping import Distance
 
@@ -38,63 +38,6 @@ from ._stopping import Distance
 _FLOAT32_TOL, _FLOAT32_TOL_PER_SIZE = 1e-4, 4e-6
 _REMEDY = "Solve fewer or smaller images at a time, give `denoise` a smaller tile"
 _RAMP_ROUNDING = 1e-14  # the second differences of a ramp that was computed in float64
-
-
-class _Memory(NamedTuple):
-    """What a warm start needs."""
-
-    run: Run
-    units: Units
-    layout: str
-
-
-class _WhenAskedFor:
-    """A field that may be given as a function, which is then called when it is first read."""
-
-    def __set_name__(self, owner: type, name: str) -> None:
-        self.name = name
-
-    def __set__(self, result: "Result", value: Array) -> None:
-        vars(result)[self.name] = value
-
-    def __get__(self, result: "Result | None", owner: type) -> Array:
-        if result is None:
-            raise AttributeError(self.name)  # which tells `dataclass` that there is no default
-        if callable(value := vars(result)[self.name]):
-            vars(result)[self.name] = value()
-        return vars(result)[self.name]
-
-
-@dataclass(frozen=True, eq=False)
-class Result:
-    """What `solve` found. Pass it as `init` to start another solve from here.
-
-    Attributes
-    ----------
-    u : array or tensor
-        The minimiser, in the shape of the data.
-    converged : bool
-        Whether every image met the tolerance.
-    iterations : int
-        How many iterations the slowest image took.
-    lower : array or tensor
-        A lower bound on each image's minimum, whether or not the solve converged. It is ``-inf``
-        where none is available: for pixels without data, for operators, and for your own terms.
-    upper : array or tensor
-        An upper bound, likewise. It is infinite if the filters cannot represent what is left of
-        the residual. For a volume the bounds can cost more than the solve, so they are worked out
-        when you first read one.
-    """
-
-    u: Array = field(repr=False)
-    converged: bool
-    iterations: int
-    lower: Array = _WhenAskedFor()
-    upper: Array = _WhenAskedFor()
-    _memory: _Memory = field(repr=False)  # type: ignore[misc]  # those two are no defaults
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"lower": self.lower, "upper": self.upper}
 
 
 def solve(
@@ -235,7 +178,7 @@ def _minimise(
     options: Options,
     init: Result | None = None,
     span: float | None = None,
-) -> tuple[Tensor, Problem, _Memory]:
+) -> tuple[Tensor, Problem, WarmStart]:
     """Return the minimiser, the problem in the solver's units, and where the run ended.
 
     The problem is set up in float64 beside the data, and only then moves to the device.
@@ -284,7 +227,7 @@ def _minimise(
     if differentiate:
         unregularised = trivial & (exact.alpha1 * exact.alpha0 == 0).flatten().cpu()
         u = Minimiser.apply(Solved(u, problem, run, units, options, unregularised), *inputs)
-    return u, exact, _Memory(run, units, layout)
+    return u, exact, WarmStart(run, units, layout)
 
 
 def _wants_gradients(term: DataTerm, inputs: Inputs) -> bool:
