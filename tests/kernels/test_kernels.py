@@ -9,7 +9,7 @@ from cases import BACKENDS, image, lopsided, problem
 import tgvlib
 from tgvlib import spectral
 from tgvlib.fidelity import KnownPixels, SquaredError
-from tgvlib.problem import Loss
+from tgvlib.problem import Loss, Problem
 from tgvlib.solver import start
 
 f32, f64 = torch.float32, torch.float64
@@ -90,6 +90,23 @@ def test_one_thread_and_two_give_equal_bits(set_threads, shape, boundary, fft):
         set_threads(1)
         fields.append([*iteration.state, *iteration.adjoint, *iteration.filter_gradients()])
     assert all(one.equal(two) for one, two in zip(*fields, strict=True))
+
+
+@pytest.mark.parametrize("boundary", ["free", "periodic", "neumann"])
+@pytest.mark.parametrize("shape", [(41, 33, 9), (5, 50, 7), (70, 3, 5), (18, 17, 4)], ids=str)
+def test_strips_of_a_volume_take_the_same_steps(monkeypatch, set_threads, shape, boundary):
+    monkeypatch.setattr("tgvlib.kernels._iteration._STRIP_BYTES", 40_000)
+    monkeypatch.setattr("tgvlib.kernels._iteration._WORK_PER_THREAD", 1)
+    set_threads(2)
+    f, scheme = np.random.default_rng(0).random(shape), "handcrafted-1-4"
+    task = Problem.of(f, 0.05, 0.08, scheme=scheme, boundary=boundary, spacing=(2, 0.8, 1.1))
+    task = task.on(task.canvas.tight())
+    states = []
+    for backend in BACKENDS:
+        iteration = start(backend, task, task.start())
+        iteration.run(spectral.symbol_steps(task), 9)
+        states.append(iteration.state)
+    torch.testing.assert_close(*states, rtol=0, atol=1e-11)
 
 
 def test_the_float32_fft_is_stable_when_the_symbol_is_nearly_singular():

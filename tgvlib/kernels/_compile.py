@@ -15,7 +15,7 @@ from numba.extending import intrinsic
 from ._blur import correlate
 from ._fft import PASSES, Transform
 from ._layout import Bank, Spec, keep_on_disk, processor
-from ._row import rows_at
+from ._row import Row
 from ._stages import STAGES
 from ._vectors import Code, Index
 
@@ -41,8 +41,7 @@ def _emit(typing_context: Any, text: Any, stage: Any, i: Any, entries: Any, scra
                     PASSES[number](Transform(code, entries, i, scratch))
                 else:
                     typed = Spec(Bank(*spec[0]), Bank(*spec[1]), *spec[2:])
-                    for row in rows_at(code, typed, entries, i, scratch):
-                        STAGES[number](row)
+                    STAGES[number](Row(code, typed, entries, i, scratch))
 
     return types.void(text, stage, i, entries, scratch), generate
 

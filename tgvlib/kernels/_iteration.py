@@ -1,5 +1,7 @@
 """The way into the kernels: a batch of problems, packed for them, and iterated in place."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -14,8 +16,9 @@ from ._wavefront import Sweeper, thread_count, threads_if_free
 
 _ITERATION = (Stage.GRADIENT, Stage.ASCEND, Stage.DIVERGENCE, Stage.DESCEND)
 _FRONT_BYTES = 600_000  # a front of this size stays in a core's own cache
+_STRIP_BYTES = 2_500_000  # and this, in its share of the cache that the cores have in common
 _WORK_PER_THREAD = 1_500_000  # multiply-adds, below which another thread costs more than it saves
-_WORK_PER_CALL = 5e9  # multiply-adds between chances to press Ctrl-C
+_WORK_PER_CALL = 2e10  # multiply-adds between chances to press Ctrl-C
 
 
 class FusedIteration:
@@ -66,7 +69,8 @@ class FusedIteration:
         self._scalars[:, -spec.dims :] = 1 / self._taps.new_tensor(canvas.spacing)
         self._entries = self._describe_images()
         scratch = aligned_zeros((self._threads, spec.scratch_rows + 1, stride), dtype)
-        self._sweeper = Sweeper(row_function(spec).address, self._entries, sides[0], scratch)
+        function = row_function(spec).address
+        self._sweeper = Sweeper(function, self._entries, sides[0], scratch, *sides[1:])
         self._fourier: FourierStep | None = None
         self._cold = not (loss or any(state.v_L.stride()) or any(state.v_K.stride()))
         self._coupling = problem.operator and Coupling(
@@ -141,11 +145,14 @@ class FusedIteration:
         lags = tuple(1 if stage in (Stage.ASCEND, Stage.DIVERGENCE) else reach for stage in stages)
         stages, lags = stages * repeats, lags * repeats
         per_iteration = 2 * reach + 2
-        deepest = _FRONT_BYTES // (self._buffer.stride(1) * self._spec.itemsize)
-        if deepest < 2 * per_iteration:
+        row_bytes = self._buffer.stride(-3) * self._spec.itemsize
+        deepest = _FRONT_BYTES // row_bytes
+        if self._spec.dims == 3:  # a strip is as wide as the front is deep
+            deepest = max(math.isqrt(_STRIP_BYTES // row_bytes), per_iteration)
+        elif deepest < 2 * per_iteration:
             # Long rows overflow that cache anyway. A deep front then spares the main memory,
             # which only small filters are fast enough to wait for.
-            deepest = per_iteration * (8 if reach <= 2 and self._spec.dims == 2 else 1)
+            deepest = per_iteration * (8 if reach <= 2 else 1)
         interruptible = per_iteration * max(1, int(_WORK_PER_CALL / self._work))
         fits_band = (self._sweeper.band_height - reach) // 2
         self._sweeper.run(stages, lags, min(deepest, interruptible, fits_band))

@@ -2,8 +2,7 @@
 
 One buffer of shape (images, rows, fields, stride) holds everything, so that a row of all the fields
 is contiguous. Each field's row is followed by a gap. It stays zero, or, where the canvas wraps,
-receives copies of the columns at the other end. A volume has planes of such rows, and a stage then
-takes a whole plane where it would take a row.
+receives copies of the columns at the other end. A volume has planes of such rows.
 """
 
 import functools

@@ -1,6 +1,6 @@
 """One row of one image, as the generated code sees it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 from ._layout import Entry, Scalars, Spec
 from ._vectors import Code, Index, Integers, Pointer, Vector
@@ -10,9 +10,14 @@ class Row:
     """Addresses and parameters for the row that a stage works on."""
 
     def __init__(
-        self, code: Code, spec: Spec, image: Integers, place: tuple[Index, ...], scratch: Index
+        self, code: Code, spec: Spec, image: Integers, number: Index, scratch: Index
     ) -> None:
-        self.code, self.spec, self.image, self.place = code, spec, image, place
+        """Take the row that has `number` rows of the image, or of the volume, before it."""
+        self.code, self.spec, self.image, self.number = code, spec, image, number
+        self.place: tuple[Index, ...] = (number,)
+        if spec.dims == 3:
+            plane = number // image[Entry.INNER_HEIGHT]
+            self.place = plane, number - plane * image[Entry.INNER_HEIGHT]
         self.copies = range(spec.copies)
         self.stride, self.width = image[Entry.STRIDE], image[Entry.WIDTH]
         self.padded_width = (self.width + (code.lanes - 1)) // code.lanes * code.lanes
@@ -61,11 +66,6 @@ class Row:
             right = (index.test(">=", first) & index.test("<", stop)).choose(right, left)
         return left, right
 
-    def number(self) -> Index:
-        """Return how many rows of the image come before this one."""
-        i, *inner = self.place
-        return i * self.image[Entry.INNER_HEIGHT] + inner[0] if inner else i
-
     def wrap(self, rows: list[Pointer], reach: int) -> None:
         """Continue finished rows periodically into their gaps, if the canvas wraps."""
         with self.code.when(self._wraps):
@@ -73,12 +73,3 @@ class Row:
                 for n in range(reach):
                     (row + self.width + n).copy(row + n)
                     (row + (-1 - n)).copy(row + self.width + (-1 - n))
-
-
-def rows_at(code: Code, spec: Spec, image: Integers, i: Index, scratch: Index) -> Iterator[Row]:
-    """Yield row i of an image, or loop over the rows of plane i of a volume."""
-    if spec.dims == 2:
-        yield Row(code, spec, image, (i,), scratch)
-        return
-    for j in code.loop(0, image[Entry.INNER_HEIGHT]):
-        yield Row(code, spec, image, (i, j), scratch)

@@ -232,7 +232,7 @@ def _descend(row: Row) -> None:
 def _slopes(row: Row) -> None:
     """Store this row's share of the gradient. It needs p̄ = p and w = E*p."""
     if row.spec.has_adjoint:
-        out = row.code.reals_at(row.image[Entry.SLOPES]) + row.number() * (
+        out = row.code.reals_at(row.image[Entry.SLOPES]) + row.number * (
             row.spec.L.size + row.spec.K.size
         )
         BankCode(row, "L").slopes(out)

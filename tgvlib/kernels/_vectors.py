@@ -54,7 +54,7 @@ class Index(Value):
     def __mul__(self, other: "Index | int") -> "Index":
         return self._apply("mul", other)
 
-    def __floordiv__(self, other: int) -> "Index":
+    def __floordiv__(self, other: "Index | int") -> "Index":
         return self._apply("sdiv", other)
 
     __radd__, __rmul__ = __add__, __mul__

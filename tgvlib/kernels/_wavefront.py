@@ -9,6 +9,10 @@ the neighbours' results, and a second pass fills the wedges left between the ban
                    \\     /          \\     /          \\
                     row →
 
+The planes of a volume take the place of those rows, but a few planes already overflow the cache. So
+they are cut into strips of rows, and the front passes down one strip at a time. From stage to stage
+the strips slide back, so that none needs a result of the next, and the last one wraps round.
+
 Every row sees the same numbers in any order, so the result does not depend on the thread count.
 """
 
@@ -32,6 +36,9 @@ from torch import Tensor
 from ._layout import addresses, keep_on_disk, processor
 
 _FLUSH_DENORMALS = 0x8040
+_NARROWEST_STRIP = 8
+
+Sizes = tuple[int, int, int]  # the planes, the rows of a plane, and those of a strip
 
 
 @intrinsic
@@ -71,20 +78,27 @@ def _swap_float_mode(typing_context: Any, keep: Any, add: Any) -> Any:
 @keep_on_disk
 @numba.njit(nogil=True)
 def _sweep(
-    function: int, plan: np.ndarray, tasks: np.ndarray, height: int, scratch: int, wedges: bool
+    function: int, plan: np.ndarray, tasks: np.ndarray, sizes: Sizes, scratch: int, wedges: bool
 ) -> None:
     """Run the plan's (stage, lag) pairs on each task's (image, top, bottom): its band or wedge."""
     # Vectors that shrink to zero decay through the denormals, which are very slow.
     mode = _swap_float_mode(-1, _FLUSH_DENORMALS)
-    depth = plan[-1, 1]
+    depth, (height, rows, strip) = plan[-1, 1], sizes
     for task in range(len(tasks)):
         image, top, bottom = tasks[task, 0], tasks[task, 1], tasks[task, 2]
-        for front in range(top, top + 2 * depth if wedges else bottom):
-            for step in range(len(plan)):
-                stage, lag = plan[step, 0], plan[step, 1]
-                i = front - lag
-                if i < top + lag if wedges else i >= top + lag:
-                    _call(function, stage, i + height if i < 0 else i, image, scratch)
+        for start in range(0, rows, strip):
+            for front in range(top, top + 2 * depth if wedges else bottom):
+                for step in range(len(plan)):
+                    stage, lag = plan[step, 0], plan[step, 1]
+                    i = front - lag
+                    if i < top + lag if wedges else i >= top + lag:
+                        plane = i + height if i < 0 else i
+                        if rows == 1:
+                            _call(function, stage, plane, image, scratch)
+                            continue
+                        stop = start + strip - lag if start + strip < rows else rows + lag
+                        for j in range(max(start - lag, lag), stop):
+                            _call(function, stage, plane * rows + j % rows, image, scratch)
     _swap_float_mode(0, mode)
 
 
@@ -94,14 +108,14 @@ def _sweep_in_threads(
     function: int,
     plan: np.ndarray,
     tasks: np.ndarray,
-    height: int,
+    sizes: Sizes,
     scratch: np.ndarray,
     wedges: bool,
 ) -> None:
     threads = len(scratch)
     for thread in numba.prange(threads):
         share = tasks[len(tasks) * thread // threads : len(tasks) * (thread + 1) // threads]
-        _sweep(function, plan, share, height, scratch[thread], wedges)
+        _sweep(function, plan, share, sizes, scratch[thread], wedges)
 
 
 # Numba's pool of threads may serve one caller at a time, and does not survive a fork.
@@ -140,8 +154,11 @@ def threads_if_free(wanted: int) -> Iterator[None]:
 class Sweeper:
     """Runs a kernel over the rows of a batch, with a thread for each item of `scratch`."""
 
-    def __init__(self, function: int, entries: np.ndarray, height: int, scratch: Tensor) -> None:
-        self._function, self._height = function, height
+    def __init__(
+        self, function: int, entries: np.ndarray, height: int, scratch: Tensor, rows: int = 1
+    ) -> None:
+        """Prepare for images of `height` rows, or for volumes of so many planes of `rows` rows."""
+        self._function, self._height, self._rows = function, height, rows
         self._keep_alive, self._scratch = (entries, scratch), addresses(scratch)
         B, threads = len(entries), len(scratch)
         bands = 1 if 8 * threads <= B else min(threads // math.gcd(B, threads), height)
@@ -155,10 +172,11 @@ class Sweeper:
         sweep, scratch = _sweep, self._scratch[0]
         if getattr(_caller, "has_pool", False):
             sweep, scratch = _sweep_in_threads, self._scratch
+        sizes = self._height, self._rows, max(deepest, _NARROWEST_STRIP)
         for plan, has_wedges in _fronts(stages, lags, deepest):
-            sweep(self._function, plan, self._tasks, self._height, scratch, False)
+            sweep(self._function, plan, self._tasks, sizes, scratch, False)
             if has_wedges:
-                sweep(self._function, plan, self._tasks, self._height, scratch, True)
+                sweep(self._function, plan, self._tasks, sizes, scratch, True)
 
 
 @functools.lru_cache(256)
