@@ -127,6 +127,16 @@ def test_the_default_call_beats_slices_and_is_near_its_minimiser():
     assert 20 * np.log10(rms(np.stack([denoise(f) for f in NOISY]) - CLEAN) / quick) > 1
 
 
+@pytest.mark.parametrize("sigma", [0.03, 0.08])
+def test_the_default_call_beats_slices_on_sharp_borders_too(sigma):
+    z, y, x = np.indices((20, 36, 40))
+    clean = np.where((z - 9) ** 2 / 60 + (y - 17) ** 2 / 220 + (x - 21) ** 2 / 150 < 1, 0.8, 0)
+    clean[5:12, 10:19, 16:27] = 0.4
+    noisy = add_noise(clean, sigma)
+    by_slices = np.stack([denoise(f) for f in noisy])
+    assert 20 * np.log10(rms(by_slices - clean) / rms(denoise(noisy, spacing=CUBES) - clean)) > 1
+
+
 def test_the_stored_study():
     study = shipped("volumes")
     assert study["rules"] == {x: get_scheme(x, 3).info["weight rule"] for x in scheme_names(3)}

@@ -188,9 +188,9 @@ _BUILT_IN: dict[int, dict[str, tuple[Callable[[], Scheme], tuple[float, float]]]
         "handcrafted-4-4": (lambda: handcrafted(4, 4), (0.88, 0.64)),
     },
     3: {
-        "standard": (lambda: _standard(3), (0.677, 0.18)),
-        "handcrafted-1-4": (lambda: handcrafted(1, 4, 3), (0.6, 0.24)),
-        "handcrafted-8-8": (lambda: handcrafted(8, 8, 3), (0.569, 0.15)),
+        "standard": (lambda: _standard(3), (0.751, 0.42)),
+        "handcrafted-1-4": (lambda: handcrafted(1, 4, 3), (0.665, 0.5)),
+        "handcrafted-8-8": (lambda: handcrafted(8, 8, 3), (0.689, 0.49)),
     },
 }
 

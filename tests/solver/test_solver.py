@@ -56,7 +56,7 @@ def test_the_fft_takes_over_from_a_plain_iteration_that_is_too_slow(monkeypatch,
         return iteration
 
     monkeypatch.setattr(_loop, "start", watched)
-    monkeypatch.setattr(_driver, "_PLAIN_BUDGET", 40)
+    monkeypatch.setattr(_driver, "_PLAIN_BUDGET", {2: 40})
     monkeypatch.setattr(_driver, "_plain_pays", lambda *_: torch.tensor([True]))
     result = solve(F, 0.05, 0.1, backend=backend)
     assert result.iterations > 40

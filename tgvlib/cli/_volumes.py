@@ -12,7 +12,7 @@ from .._common.spacing import checked_lengths
 from ..images import Picture, Stack
 from ..schemes import get_scheme
 
-_THICK = 4  # times the next longest side
+_THICK = 2.5  # times the next longest side, from where the third axis stops paying
 
 
 class Group(NamedTuple):

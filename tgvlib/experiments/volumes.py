@@ -11,6 +11,8 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy import ndimage
+from skimage.transform import downscale_local_mean
 
 from .. import images
 from ..datasets import add_noise, synthetic_volume
@@ -34,19 +36,36 @@ def _source(seed: int, quick: bool) -> np.ndarray:
     return synthetic_volume(seed, 16 if quick else 48)
 
 
+def _crop(volume: np.ndarray, side: int, rng: np.random.Generator) -> np.ndarray:
+    """Return a block, with borders and a texture of a kind that is drawn at random.
+
+    Filters that have met only soft borders do worse than standard TGV on sharp ones.
+    """
+
+    def smooth(width: float) -> np.ndarray:
+        field = ndimage.gaussian_filter(rng.standard_normal((side,) * 3), width, mode="wrap")
+        return (field - field.mean()) / field.std()
+
+    if rng.random() < 0.4:  # coarser voxels, in which the borders are sharper
+        volume = downscale_local_mean(volume, 2)
+    block = volume[tuple(slice(x, x + side) for x in rng.integers(len(volume) - side + 1, size=3))]
+    if rng.random() < 0.5:
+        block = block + rng.uniform(0, 0.04) * smooth(rng.uniform(0.3, 1))
+    if rng.random() < 0.25:  # a background that was cut away, as a skull often is
+        block = block * (smooth(rng.uniform(2, 5)) > -0.5)
+    return block.astype(np.float32)
+
+
 def _crops(count: int, side: int, quick: bool) -> np.ndarray:
-    rng, found = np.random.default_rng(SEED), []
-    for n in range(count):
-        volume = _source(n % 40, quick)
-        found.append(
-            volume[tuple(slice(x, x + side) for x in rng.integers(len(volume) - side + 1, size=3))]
-        )
-    return np.stack(found)
+    rng = np.random.default_rng(SEED)
+    return np.stack([_crop(_source(n % 40, quick), side, rng) for n in range(count)])
 
 
 def _train(quick: bool) -> Scheme:
     steps = 2 if quick else 500
     clean = _crops(2 * steps, 8 if quick else 16, quick)
+    contrast = np.exp(np.random.default_rng(SEED).uniform(np.log(0.7), np.log(3), len(clean)))
+    clean *= contrast[:, None, None, None]  # which stands for other levels of noise
     options: dict[str, Any] = {"n_k": 1, "n_l": 7, "size": 3, "steps": steps, "batch_size": 2}
     options |= {"schedule": "fresh", "objective": "psnr", "symmetric": True, "learning_rate": 0.008}
     noisy = add_noise(clean, _SIGMA, SEED)

@@ -29,7 +29,7 @@ _CONTRASTS, _FAINT_NOISE = (80, 400), Schedule(14, (0.35, 60, 10), (0.25, 1, 1))
 # A few iterations cannot build up v beyond this contrast, or this mean step over α1.
 _MOST_CONTRAST, _ROUGHEST = 2000, 20
 _CALM = 0.55  # α1 over σ, which is this high only if most of the image is flat
-_FOR_A_VOLUME = 100  # plain iterations, since its FFT step costs several of those
+_FOR_A_VOLUME = 100  # plain iterations, since its FFT step costs many of those
 _TOLERANCE, _FLAT_TOLERANCE = 0.1, 0.03  # as shares of α1
 
 

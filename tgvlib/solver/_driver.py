@@ -17,7 +17,9 @@ from ._stopping import Distance, Gauge, is_easy
 # The plain iteration is cheaper than the FFT solver's, but needs more of them. Timed on
 # photographs, it wins only for weights this weak and filters with this few taps.
 _PLAIN_WEIGHT, _PLAIN_TAPS = 0.08, 60
-_PLAIN_BUDGET = 600  # iterations, after which the FFT solver takes over
+# After this many iterations the FFT solver takes over. For a volume its step has no kernel, and
+# costs about twelve plain iterations.
+_PLAIN_BUDGET = {2: 600, 3: 4000}
 _FAR = 8  # where p can grow this large, a start from a coarser grid pays
 
 
@@ -50,13 +52,14 @@ def _phases(problem: Problem, run: Run, options: Options) -> list[tuple[Tensor, 
         return [(everyone, options)]
     if options.tol == 0:
         return [(everyone, replace(options, method="symbol"))]
-    plain = replace(options, method="symbol", max_iter=min(options.max_iter, _PLAIN_BUDGET))
+    budget = min(options.max_iter, _PLAIN_BUDGET[problem.canvas.dims])
+    plain = replace(options, method="symbol", max_iter=budget)
     fft = replace(options, method="fft")
     return [(_plain_pays(problem, run, options.tol), plain), (everyone, fft)]
 
 
 def _plain_pays(problem: Problem, run: Run, tol: float) -> Tensor:
-    if problem.canvas.dims == 3:  # its FFT step has no kernel, and costs several iterations
+    if problem.canvas.dims == 3:
         return (is_easy(problem, tol) & run.tau[:, 0].isnan()).cpu()
     cheap = problem.K.count_nonzero() + problem.L.count_nonzero() <= _PLAIN_TAPS
     return (is_easy(problem, tol, _PLAIN_WEIGHT) & run.tau[:, 0].isnan() & cheap).cpu()

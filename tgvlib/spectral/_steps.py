@@ -23,7 +23,7 @@ _SYMBOL_SAMPLES = 16  # frequencies per axis, for each degree of the symbol
 # and the more of the budget goes to σ.
 _U_BASE, _U_PER_WEIGHT = 10, 500  # τ_u = 1 / (base + per weight · α0)
 _L_WEIGHT, _L_MOST = 0.4, 20  # τ_L / τ_u = weight / α1, between 1 and the most
-_K_RATIO = 1.5  # τ_K / τ_u
+_K_RATIO = {2: 1.5, 3: 9}  # τ_K / τ_u, for images and for volumes
 
 # A good FFT step is a field's size over that of the force on it, which is about its weight.
 _V_SIZE, _SLACK_SIZE = 0.003, 0.01  # on photographs, as shares of the range
@@ -52,9 +52,9 @@ def symbol_steps(problem: Problem) -> Steps:
     gain_L, gain_K = problem.gains
     tau_u = problem.step_unit / (_U_BASE + _U_PER_WEIGHT * alpha0)
     tau_L = tau_u * (_L_WEIGHT / alpha1).clamp(1, _L_MOST) / gain_L**2
-    tau = torch.stack([tau_u, tau_L, _K_RATIO * tau_u / gain_K**2, 0 * tau_u], 1)
-    degree = max(problem.L.shape[-1], problem.K.shape[-1] - 1, 2)
     dims, spacing = problem.canvas.dims, problem.canvas.spacing
+    tau = torch.stack([tau_u, tau_L, _K_RATIO[dims] * tau_u / gain_K**2, 0 * tau_u], 1)
+    degree = max(problem.L.shape[-1], problem.K.shape[-1] - 1, 2)
     size = (_SYMBOL_SAMPLES * degree,) * dims
     symbol = symbol_of(wide(problem.K), wide(problem.L), tau, size, spacing)
     # Between the samples, a trigonometric polynomial can exceed them by at most this factor.
