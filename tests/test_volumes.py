@@ -143,6 +143,7 @@ def test_the_stored_study():
     assert all(x["default call"] > x["slice by slice"] + 1 for x in study["brain"].values())
 
 
+@pytest.mark.filterwarnings("error::tgvlib.ConvergenceWarning")
 def test_tiles_agree_with_the_whole():
     options = {"scheme": "standard", "spacing": CUBES}
     tiled, whole = (denoise(NOISY, 0.02, tile=tile, **options) for tile in (14, None))

@@ -67,6 +67,10 @@ def _rims(core: Box, outer: Box) -> list[Box]:
     ]
 
 
+def _starts_in(box: Box, core: Box, shape: torch.Size) -> bool:
+    return all(a <= x % side < b for (x, _), (a, b), side in zip(box, core, shape, strict=True))
+
+
 def in_tiles(
     restore: Callable[[Tensor, float], Tensor],
     f: Tensor,
@@ -96,13 +100,15 @@ def in_tiles(
             u[_slices(core)] = solved[_slices(core, window)]
             rims[core] = [(box, solved[_slices(box, window)].detach().clone()) for box in boxes]
         steps = {
-            core: max(
-                (float(squares(_cut_out(u.detach(), box) - x).mean().sqrt()) for box, x in own),
-                default=0,
-            )
+            (core, box): float(squares(_cut_out(u.detach(), box) - x).mean().sqrt())
             for core, own in rims.items()
+            for box, x in own
         }
-        cores = [core for core, step in steps.items() if step > allowed]
+        seams = [seam for seam, step in steps.items() if step > allowed]
+        faulty = {core for core, _ in seams}
+        if margin > first:  # a second attempt did not help, so the fault may be the neighbour's
+            faulty |= {core for core in rims for _, box in seams if _starts_in(box, core, f.shape)}
+        cores = [core for core in rims if core in faulty]
         if not cores:
             return u
         if margin == widest:

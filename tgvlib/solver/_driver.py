@@ -20,6 +20,7 @@ _PLAIN_WEIGHT, _PLAIN_TAPS = 0.08, 60
 # After this many iterations the FFT solver takes over. For a volume its step has no kernel, and
 # costs about twelve plain iterations.
 _PLAIN_BUDGET = {2: 600, 3: 4000}
+_TIGHTER = 5  # so for a volume the plain iteration still wins at a tolerance this much tighter
 _FAR = 8  # where p can grow this large, a start from a coarser grid pays
 
 
@@ -60,7 +61,7 @@ def _phases(problem: Problem, run: Run, options: Options) -> list[tuple[Tensor, 
 
 def _plain_pays(problem: Problem, run: Run, tol: float) -> Tensor:
     if problem.canvas.dims == 3:
-        return (is_easy(problem, tol) & run.tau[:, 0].isnan()).cpu()
+        return (is_easy(problem, _TIGHTER * tol) & run.tau[:, 0].isnan()).cpu()
     cheap = problem.K.count_nonzero() + problem.L.count_nonzero() <= _PLAIN_TAPS
     return (is_easy(problem, tol, _PLAIN_WEIGHT) & run.tau[:, 0].isnan() & cheap).cpu()
 
