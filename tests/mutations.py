@@ -40,7 +40,7 @@ def survivors(fault):
         assert source.count(right) == 1, f"{name} has changed. Plant the fault anew."
         path.write_text(source.replace(right, wrong), "utf-8")
         for suite, arguments in SUITES.items():
-            command = [sys.executable, "-m", "pytest", "-x", "-q", "--tb=no", *arguments]
+            command = [sys.executable, "-m", "pytest", "-x", "-q", "-rf", "--tb=no", *arguments]
             environment = os.environ | {"PYTHONPATH": str(copy)}
             done = subprocess.run(
                 command, cwd=copy, env=environment, capture_output=True, text=True
