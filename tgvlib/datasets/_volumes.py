@@ -1,7 +1,11 @@
 """Synthetic volumes that look a little like anatomy."""
 
+import functools
+
 import numpy as np
-from scipy import ndimage, special
+from scipy import special
+
+from .._common.random_fields import smooth_field
 
 
 def synthetic_volume(seed: int = 0, size: int = 64) -> np.ndarray:
@@ -18,10 +22,7 @@ def synthetic_volume(seed: int = 0, size: int = 64) -> np.ndarray:
     if size < 4:
         raise ValueError(f"size is {size}. Pass at least 4.")
     rng, shape = np.random.default_rng(seed), (size,) * 3
-
-    def smooth(width: float) -> np.ndarray:
-        field = ndimage.gaussian_filter(rng.standard_normal(shape), width)
-        return (field - field.mean()) / field.std()
+    smooth = functools.partial(smooth_field, rng, shape)
 
     def tissue() -> np.ndarray:
         return rng.uniform(0.1, 0.9) + 0.04 * smooth(8) + rng.uniform(0, 0.02) * smooth(1.2)

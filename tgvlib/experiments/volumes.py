@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy import ndimage
 from skimage.transform import downscale_local_mean
 
 from .. import images
+from .._common.random_fields import smooth_field
 from ..datasets import add_noise, synthetic_volume
 from ..learning import learn
 from ..metrics import psnr
@@ -39,13 +39,9 @@ def _source(seed: int, quick: bool) -> np.ndarray:
 def _crop(volume: np.ndarray, side: int, rng: np.random.Generator) -> np.ndarray:
     """Return a block, with borders and a texture of a kind that is drawn at random.
 
-    Filters that have met only soft borders do worse than standard TGV on sharp ones.
+    Filters that have met only soft borders do worse than slice by slice on sharp ones.
     """
-
-    def smooth(width: float) -> np.ndarray:
-        field = ndimage.gaussian_filter(rng.standard_normal((side,) * 3), width, mode="wrap")
-        return (field - field.mean()) / field.std()
-
+    smooth = functools.partial(smooth_field, rng, (side,) * 3, mode="wrap")
     if rng.random() < 0.4:  # coarser voxels, in which the borders are sharper
         volume = downscale_local_mean(volume, 2)
     block = volume[tuple(slice(x, x + side) for x in rng.integers(len(volume) - side + 1, size=3))]
