@@ -59,5 +59,5 @@ def test_the_speed():
 def test_real_data():
     gains = np.concatenate(list(shipped("camera")["gains"].values()))
     assert f"gains {gains.mean():.1f} dB on shots" in README
-    leads = (x["default call"] - x["slice by slice"] for x in shipped("volumes")["brain"].values())
-    assert f"slice by slice by {min(leads):.1f} dB or more" in README
+    leads = [x["default call"] - x["slice by slice"] for x in shipped("volumes")["brain"].values()]
+    assert f"slice by slice by {min(leads):.1f} to {max(leads):.1f} dB" in README

@@ -90,6 +90,7 @@ def run(quick: bool, output: Path) -> dict[str, Any]:
         methods["BART, -u 0.02 -i 300"] = _theirs("-u 0.02 -i 300")  # a better step, and longer
     for name, method in methods.items():
         store.piece(("methods", name), _judge, method, *scan)
+    store.piece(("share sampled",), lambda: float(np.mean(scan[0] != 0)))
     return store.read()
 
 
