@@ -21,8 +21,8 @@ parts:
     chapters:
       - file: book/10-travel
       - file: book/11-inverse-problems
-      - file: book/12-real-noise
-      - file: book/13-volumes
+      - file: book/13-real-noise
+      - file: book/14-volumes
   - caption: Reference
     chapters:
       - file: book/convex

@@ -1,11 +1,13 @@
 """How nbval compares a chapter with its stored outputs."""
 
+import os
 from pathlib import Path
 
 import pytest
 
 
 def pytest_configure(config: pytest.Config) -> None:
+    os.environ["TGVLIB_STRICT_CHECKS"] = "1"  # the kernels inherit it
     # Set here because nbval resolves a relative path against the working directory.
     config.option.nbval_sanitize_with = str(Path(__file__).parent / "book" / "sanitise.cfg")
 

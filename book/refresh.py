@@ -1,6 +1,7 @@
 """Run notebooks and store their outputs: ``python book/refresh.py book/02-*.ipynb``."""
 
 import base64
+import os
 import sys
 from pathlib import Path
 
@@ -38,6 +39,7 @@ def refresh(path: Path) -> None:
 
 
 if __name__ == "__main__":
+    os.environ["TGVLIB_STRICT_CHECKS"] = "1"
     for name in sys.argv[1:]:
         print(f"Running {name}", flush=True)
         refresh(Path(name))
