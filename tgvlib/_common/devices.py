@@ -8,8 +8,6 @@ import psutil
 import torch
 from torch import Tensor
 
-from .threads import share_the_cores
-
 Device = str | torch.device | None
 CPU = torch.device("cpu")
 
@@ -125,7 +123,6 @@ class DeviceMemoryError(MemoryError, torch.cuda.OutOfMemoryError):
 def computing_on(device: torch.device, remedy: str) -> Iterator[None]:
     """Prepare a device for a long computation, and explain it if its memory runs out."""
     if device.type == "cpu":
-        share_the_cores(torch.get_num_threads())
         yield
         return
     cudnn = torch.backends.cudnn
