@@ -105,3 +105,38 @@ def test_filter_tiles_put_each_tap_in_its_place():
             np.testing.assert_array_equal(tile[1:-1:4, 1:-1:4], bank[component, number])
     with pytest.raises(ValueError, match="components, filters"):
         plots.filter_tiles(axes, bank[0], "L")
+
+
+@pytest.mark.parametrize("dtype", [np.uint8, np.uint16, np.int16, np.uint32])
+@pytest.mark.parametrize("shape", [(4, 6), (4, 6, 3)])
+@pytest.mark.parametrize("draw", [plots.images, plots.photographs])
+def test_integer_images_are_drawn_as_denoise_reads_them(draw, shape, dtype):
+    shares = np.random.default_rng(0).random(shape)
+    picture = (shares * np.iinfo(dtype).max).astype(dtype)
+    drawn = draw({"picture": picture}).axes[0].images[0]
+    np.testing.assert_allclose(drawn.get_array(), shares, atol=1 / 255)
+    assert drawn.get_clim() == (0, 1)
+
+
+def test_masks_and_integers_with_limits_are_drawn_as_they_are():
+    _, axes = plots.panels()
+    counts = np.arange(6).reshape(2, 3)
+    np.testing.assert_array_equal(plots.image(axes, counts, limits=(0, 5)).get_array(), counts)
+    np.testing.assert_array_equal(plots.image(axes, counts % 2).get_array(), counts % 2)
+
+
+def test_what_is_compared_differs_in_colour_and_a_family_shares_one():
+    compared = "TV", "standard", "handcrafted-1-3", "handcrafted-4-4", "natural", "natural-best"
+    compared += "synthetic-4-4-a01", "deblur-4-4", "non-local means", "BM3D"
+    assert len({plots.colour(name) for name in compared}) == len(compared)
+    assert plots.colour("natural-1-3-s10") == plots.colour("`natural`, 27 dB")
+    assert plots.colour("natural-16-16-s10") == plots.colour("natural-best")
+    assert plots.colour("mine.npz") == "#56B4E9"  # in every process, unlike hash()
+
+
+def test_a_scheme_keeps_its_colour_wherever_it_stands_among_the_curves():
+    curves = {name: [1, 0.5] for name in ("mine", "handcrafted-4-4", "standard")}
+    for figure in (plots.signals(curves), plots.error_curves([4, 8], {"title": curves})):
+        mine, *schemes = (line.get_color() for axes in figure.axes for line in axes.lines)
+        assert schemes == [plots.colour("handcrafted-4-4"), plots.colour("standard")]
+        assert mine not in schemes

@@ -11,7 +11,17 @@ from matplotlib.patches import Rectangle
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
+from .._common.arrays import as_float_image
+from ._colours import colours
 from ._style import WIDTH, panels
+
+
+def _brightness(values: ArrayLike) -> np.ndarray:
+    """Return an image with white at 1, as `denoise` reads it. Zeros and ones are a mask."""
+    array = np.asarray(values)
+    if array.dtype.kind in "iu" and not np.isin(array, (0, 1)).all():
+        return as_float_image(array).numpy()
+    return array.astype(float) if array.dtype.kind in "biu" else array
 
 
 def image(
@@ -19,10 +29,15 @@ def image(
     values: ArrayLike,
     title: str = "",
     *,
-    limits: tuple[float, float] = (0, 1),
+    limits: tuple[float, float] | None = None,
     cmap: str = "gray",
 ) -> AxesImage:
-    """Draw one image on ``axes``, with ``limits`` at the two ends of the colour map."""
+    """Draw one image on ``axes``, with ``limits`` at the two ends of the colour map.
+
+    Without limits, black is 0, and white is 1 or the largest value of an integer type.
+    """
+    if limits is None:
+        values, limits = _brightness(values), (0, 1)
     axes.set(title=title, xlabel="column $j$", ylabel="row $i$")
     axes.spines[:].set_visible(True)
     for axis in (axes.xaxis, axes.yaxis):
@@ -34,7 +49,7 @@ def images(
     named: Mapping[str, ArrayLike],
     *,
     columns: int | None = None,
-    limits: tuple[float, float] = (0, 1),
+    limits: tuple[float, float] | None = None,
     cmap: str = "gray",
     colorbar: str | None = None,
 ) -> Figure:
@@ -60,8 +75,9 @@ def photographs(
     detail: tuple[int, int, int] | None = None,
     columns: int | None = None,
 ) -> Figure:
-    """Draw grey or colour pictures in [0, 1] under their names, as large as fits and without axes.
+    """Draw grey or colour pictures under their names, as large as fits and without axes.
 
+    White is 1, or the largest value of an integer type.
     ``detail`` is the top, the left and the side of a square, which is magnified below each picture.
     """
     columns, each = columns or len(named), 2 if detail else 1
@@ -72,7 +88,8 @@ def photographs(
     for axes in grid.flat:
         axes.set_axis_off()
     for number, (name, values) in enumerate(named.items()):
-        row, column, picture = number // columns * each, number % columns, np.clip(values, 0, 1)
+        row, column = number // columns * each, number % columns
+        picture = np.clip(_brightness(values), 0, 1)
         image(grid[row, column], picture, name)
         if detail:
             top, left, side = detail
@@ -90,12 +107,13 @@ def signals(
 ) -> Figure:
     """Draw signals side by side, each over the ``data`` (dots) and the ``truth`` (dashes)."""
     figure, grid = panels(len(named), height=2.7, sharey=True, squeeze=False)
-    for index, (axes, (name, values)) in enumerate(zip(grid.flat, named.items(), strict=True)):
+    inks = colours(list(named))
+    for axes, (name, values), ink in zip(grid.flat, named.items(), inks, strict=True):
         if data is not None:
             axes.plot(np.ravel(data), ".", color="0.65", markersize=3, label="data")
         if truth is not None:
             axes.plot(np.ravel(truth), "--", color="black", linewidth=0.8, label="truth")
-        axes.plot(np.ravel(values), color=f"C{index}")
+        axes.plot(np.ravel(values), color=ink)
         axes.set(title=name, xlabel="sample $j$", ylabel="value")
         axes.label_outer()
     if data is not None or truth is not None:

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from ..consistency import fitted_slope
+from ._colours import colours
 from ._style import panels
 
 _STYLES = ("o-", "s--", "^:", "v-.", "D-")
@@ -45,10 +46,12 @@ def error_curves(
 
 
 def _panel(axes: Axes, sizes: np.ndarray, curves: Mapping[str, ArrayLike]) -> None:
-    orders = {}
+    orders, inks = {}, colours(list(curves))
     for index, (name, values) in enumerate(curves.items()):
         error, style = np.abs(np.asarray(values, float)), _STYLES[index % len(_STYLES)]
-        (line,) = axes.loglog(1 / sizes, error, style, label=name, linewidth=1.1, markersize=3.5)
+        (line,) = axes.loglog(
+            1 / sizes, error, style, color=inks[index], label=name, linewidth=1.1, markersize=3.5
+        )
         used = np.flatnonzero(error > 0)
         used = used[used >= len(sizes) - _FITTED]
         if len(used) > 1:
