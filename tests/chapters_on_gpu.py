@@ -8,11 +8,18 @@ It is part of ``make test-full``.
 import contextlib
 import io
 import json
+import os
+import re
 import sys
 from pathlib import Path
 
 import matplotlib
 from pretend_gpu import pretend_gpu
+
+
+def unchecked(text):
+    """Leave out the numbers that a check has tested itself."""
+    return re.sub("✓ .*", "✓", text)
 
 
 def differences(path, kind):
@@ -23,7 +30,7 @@ def differences(path, kind):
             with contextlib.redirect_stdout(io.StringIO()) as printed:
                 exec("".join(cell["source"]), names)
             stored = "".join("".join(output.get("text", "")) for output in cell["outputs"])
-            if printed.getvalue() != stored:
+            if unchecked(printed.getvalue()) != unchecked(stored):
                 print(f"{path} printed {printed.getvalue()!r}, and not {stored!r}")
                 count += 1
     print(f"{path}: {stats.ops} operators on {kind}, {count} differences", flush=True)
@@ -31,6 +38,7 @@ def differences(path, kind):
 
 
 if __name__ == "__main__":
+    os.environ["TGVLIB_STRICT_CHECKS"] = "1"
     matplotlib.use("agg")
     kind, *chapters = sys.argv[1:]
     sys.exit(sum(differences(Path(chapter).resolve(), kind) for chapter in chapters) > 0)

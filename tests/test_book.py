@@ -23,7 +23,7 @@ def test_a_chapter_has_its_parts(path):
     assert not re.search(r'^ *print\("[^"{]*"\)', text, re.MULTILINE), "a fixed sentence"
     assert "{ref}`ch-" not in text, "a link that shows no chapter number"
     assert "Explorer(" in text
-    assert 2 <= text.count("{exercise}") == text.count("{solution-end}") <= 4
+    assert 2 <= text.count("{exercise}") == text.count("{solution-end}") <= 5
     for cell in cells:
         if any("image/png" in output.get("data", {}) for output in cell.get("outputs", [])):
             assert cell["metadata"]["mystnb"]["figure"]["caption"]

@@ -11,6 +11,7 @@ ROOT = Path(__file__).parents[1]
 SOURCES = sorted((ROOT / "tgvlib").rglob("*.py"))
 OF_NAMED_TUPLES = {"_asdict", "_fields", "_replace"}
 WITHOUT_A_PUBLIC_NAME = {"torch._dynamo.config"}  # in PyTorch 2.4
+ONLY_WAY_TO_REFUSE_TF32 = {"_convolution"}  # for one call, and not for the whole process
 
 
 def is_private(name):
@@ -28,7 +29,7 @@ def foreign_names(source, package=(), own_attributes=()):
             module = [*base, *filter(None, (node.module or "").split("."))]
             paths = [[*module, alias.name] for alias in node.names]
         elif isinstance(node, ast.Attribute) and is_private(node.attr):
-            yield from {node.attr} - set(own_attributes)
+            yield from {node.attr} - set(own_attributes) - ONLY_WAY_TO_REFUSE_TF32
         for path in paths:
             if path[0] != "tgvlib" and any(map(is_private, path)):
                 yield from {".".join(path)} - WITHOUT_A_PUBLIC_NAME

@@ -128,7 +128,7 @@ def test_every_chapter_stores_a_widget_that_moves(chapter):
 
 def test_the_live_play_button_moves_the_slider_and_needs_one():
     explorer = Explorer(bar, CONTROLS, alt="A bar", play=True)
-    explorer._box.children[0].value = 2
+    explorer._panel.box.children[0].value = 2
     assert explorer.controls["height"].value == 4
     with pytest.raises(ValueError, match="Nothing could play"):
         Explorer(lambda colour: bar(1, colour), {"colour": ["r", "b"]}, alt="A bar", play=True)
@@ -142,3 +142,39 @@ def test_a_wipe_holds_both_pictures_exactly():
     assert np.array_equal(shown, grey)
     with pytest.raises(ValueError, match="same shape"):
         Wipe({"a": grey[0], "b": grey[1].T}, alt="Noise")
+
+
+def test_a_wipe_shows_bytes_as_they_are():
+    grey = np.random.default_rng(0).integers(0, 256, (5, 7), dtype=np.uint8)
+    pages = [
+        Wipe({"a": picture, "b": picture}, alt="Noise")._repr_mimebundle_()["text/html"]
+        for picture in (grey, grey / 255)
+    ]
+    assert pages[0] == pages[1]
+
+
+@pytest.mark.parametrize(
+    ("error", "said"),
+    [(IndexError("a < b"), "IndexError: a &lt; b"), (KeyboardInterrupt(), "Interrupted")],
+)
+def test_a_move_says_that_it_is_busy_and_how_it_failed(error, said):
+    faults, while_drawing = {}, []
+
+    def draw(height):
+        figure = bar(height, "red")
+        if height in faults:
+            while_drawing.append(explorer._panel.status.value)
+            raise faults[height]
+        return figure
+
+    explorer = Explorer(draw, {"height": [1, 2, 3]}, alt="A bar")
+    faults[2], figures = error, plt.get_fignums()
+    with pytest.raises(type(error)):
+        explorer.controls["height"].value = 2
+    assert "Drawing height: 2" in while_drawing[0]
+    assert f"not the picture for height: 2. {said}" in explorer._panel.status.value
+    assert plt.get_fignums() == figures
+
+    explorer.controls["height"].value = 3
+    assert "(height: 3)" in explorer.picture.value
+    assert said not in explorer._panel.status.value

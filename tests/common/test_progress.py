@@ -2,7 +2,10 @@
 
 import io
 import re
+import subprocess
+import sys
 
+import jupyter_client
 import numpy as np
 import pytest
 import tqdm.std
@@ -54,3 +57,31 @@ def test_one_bar_moves_forwards_to_its_end(stderr_of, name):
 def test_a_log_and_a_quiet_call_get_no_bar(stderr_of, call):
     assert "\r" not in stderr_of(call, terminal=False, progress=True)
     assert "\r" not in stderr_of(call, progress=False)
+
+
+def test_a_bar_leaves_no_thread_and_no_start_method():
+    script = """
+import multiprocessing, threading
+from tgvlib._common.progress import Bar
+list(Bar(range(3)))
+assert threading.active_count() == 1
+assert multiprocessing.get_start_method(allow_none=True) is None
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_in_a_notebook_the_bar_is_an_output_that_ends_empty():
+    code = "from tgvlib._common.progress import Bar\nfor _ in Bar(range(3), delay=0): pass"
+    with jupyter_client.run_kernel() as kernel:
+        for somebody_is_there in (True, False):
+            messages = []
+            kernel.execute_interactive(
+                code, allow_stdin=somebody_is_there, output_hook=messages.append
+            )
+            assert not {"stream", "error"} & {message["msg_type"] for message in messages}
+            shown = [x["content"]["data"] for x in messages if "display_data" in x["msg_type"]]
+            if somebody_is_there:
+                assert "0/3" in shown[0]["text/plain"]
+                assert shown[-1] == {}
+            else:
+                assert shown == []

@@ -1,25 +1,67 @@
 """One progress bar for a whole call, however many solves it is made of."""
 
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Any
 
 from tqdm import tqdm
 
 _DELAY = 3  # seconds, before which no bar appears
 
 
+def in_open_notebook() -> bool:
+    """Return whether a person is running a notebook's cell, and not a test or a build."""
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    # Only a front end with somebody at it offers to answer `input()`.
+    return getattr(shell, "parent_header", {}).get("content", {}).get("allow_stdin", False)
+
+
 def is_watched() -> bool:
-    """Return whether stderr leads to a terminal or a notebook, and not to a log."""
-    in_notebook = type(sys.stderr).__module__.partition(".")[0] == "ipykernel"
-    return in_notebook or (hasattr(sys.stderr, "isatty") and sys.stderr.isatty())
+    """Return whether somebody would see a bar, in a terminal or a notebook."""
+    return in_open_notebook() or (hasattr(sys.stderr, "isatty") and sys.stderr.isatty())
+
+
+class _NotebookLine:
+    """A line below a cell that can be rewritten. Erased text on stderr leaves a pink box."""
+
+    encoding = "utf-8"
+
+    def __init__(self) -> None:
+        self.handle: Any = None
+
+    def write(self, text: str) -> None:
+        from IPython.display import display
+
+        if text in ("", "\n"):  # a bar that stays ends its line
+            return
+        output = {"text/plain": text.strip()} if text.strip() else {}
+        if self.handle:
+            self.handle.update(output, raw=True)
+        elif output:
+            self.handle = display(output, raw=True, display_id=True)
+
+
+class Bar(tqdm):
+    """A bar that appears only where somebody watches, and leaves nothing behind."""
+
+    monitor_interval = 0  # or tqdm starts a thread that never ends
+
+    def __init__(self, *arguments: Any, shown: bool = True, **options: Any) -> None:
+        options = {"delay": _DELAY, "leave": False} | options
+        file = _NotebookLine() if in_open_notebook() else None
+        super().__init__(*arguments, file=file, disable=not (shown and is_watched()), **options)
+
+
+Bar.set_lock(threading.RLock())  # tqdm's own lock would fix how multiprocessing starts processes
 
 
 class Task:
     """A stretch of the bar, which ends at `end`."""
 
-    def __init__(self, bar: tqdm, end: float) -> None:
+    def __init__(self, bar: Bar, end: float) -> None:
         self.bar, self.start, self.end = bar, bar.n, end
 
     def report(self, done: float, status: str = "") -> None:
@@ -38,13 +80,11 @@ def task(shown: bool, share: float = 1) -> Iterator[Task]:
     if outer := _current.get():
         bar, end = outer.bar, outer.end
     else:
-        bar = tqdm(
+        bar = Bar(
             total=1.001,  # sums of shares can round to just above 1
             bar_format="tgvlib: {percentage:3.0f}% {bar} [{elapsed}{postfix}]",
-            delay=_DELAY,
             miniters=0,
-            leave=False,
-            disable=not (shown and is_watched()),
+            shown=shown,
         )
         end = 1
     own = Task(bar, bar.n + share * (end - bar.n))
