@@ -17,8 +17,12 @@ def _house_style():
     plt.close("all")
 
 
-def test_importing_the_library_loads_nothing_that_draws():
-    code = "import sys, tgvlib; print({'matplotlib', 'ipywidgets', 'IPython'} & set(sys.modules))"
+def test_using_the_library_loads_nothing_that_draws():
+    # `import tgvlib` is lazy, so only its names load the modules behind them.
+    code = (
+        "import sys; from tgvlib import *; assert 'tgvlib.solver' in sys.modules; "
+        "print({'matplotlib', 'ipywidgets', 'IPython'} & set(sys.modules))"
+    )
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert run.stdout.strip() == "set()"
 

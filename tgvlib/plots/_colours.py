@@ -15,12 +15,14 @@ _FAMILIES = {
     r"standard|tgv": _BLUE,
     r"handcrafted-1-3": _VERMILION,
     r"handcrafted": _GREEN,
+    r"natural-8-8-sum1": _INDIGO,  # drawn beside its twin, and never beside deblur
     r"natural-(best|8|10|16)": _WINE,
     r"natural|learned|volume": _PINK,
     r"synthetic": _SKY,
     r"deblur": _INDIGO,
     r"non-local means|bart": _OLIVE,
     r"bm[34]d": "#000000",
+    r"lopsided": "#555555",
     r"noisy": "#777777",
 }
 
