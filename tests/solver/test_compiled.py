@@ -11,7 +11,7 @@ import training
 
 import tgvlib
 from tgvlib import fidelity, spectral
-from tgvlib.problem import Loss
+from tgvlib.problem import Inputs, Loss, Problem
 from tgvlib.solver import _backends, _compiled, start
 
 F = cases.image("noisy", (9, 12))
@@ -64,12 +64,29 @@ def test_a_batch_that_finishes_in_turns_is_compiled_once(graphs):
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_learning_through_a_blur(graphs):
+    """Learned filters cannot be compared. The derivative of `shrink` jumps at the threshold, so
+    float32's rounding moves the gradient by a thousandth if it tips one vector over."""
     noisy, clean = training.pairs(range(3))
     pair = fidelity.Blurred(noisy, [[0.25, 0.75]]), clean
     fused, eager = (
         training.train(pair, steps=3, inner_iterations=4, backend=b) for b in ("compiled", "torch")
     )
-    assert np.allclose(fused.L, eager.L, atol=1e-4)
+    assert fused.info["loss"][0] == pytest.approx(eager.info["loss"][0], rel=1e-4)
+    assert len(graphs) == 1
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_the_gradient_through_a_blur(graphs):
+    term = fidelity.Blurred(F[None], [[0.25, 0.75]])
+    inputs = Inputs.of(term.f, 0.05, 0.02, cases.lopsided(k_l=3))
+    problem = Problem.in_units(term, inputs, term.units(inputs.smaller_weight()), "free")
+    loss, gradients = Loss(problem.zeros().u, problem.G.weight * problem.G.f), []
+    for backend in ("compiled", "torch"):
+        iteration = start(backend, problem, problem.start(), loss)
+        iteration.run(spectral.fft_steps(problem), 12)
+        gradients.append(iteration.filter_gradients())
+    assert all(gradient.abs().max() > 1e-3 for gradient in gradients[0])
+    torch.testing.assert_close(*gradients, rtol=0, atol=1e-10)
     assert len(graphs) == 1
 
 
