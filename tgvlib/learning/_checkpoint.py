@@ -9,6 +9,7 @@ import os
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from .._common.files import PathLike, read_archive, write_archive
@@ -18,6 +19,16 @@ from ._batches import Batches
 
 _KIND, _VERSION = "checkpoint", 1
 _MOMENTS = ("first", "second")
+# What a training means by leaving a setting out. Any other that is missing is too new.
+_UNSAID = {"objective": "mse", "spacing": None, "data term": None}
+
+
+def _same(name: str, old: Any, new: Any) -> bool:
+    """Compare two settings. A response was computed, so its last digits depend on the machine."""
+    if name.endswith("response") and old is not None and new is not None:
+        return bool(np.allclose(old, new, rtol=0, atol=1e-4 * np.abs(old).max()))
+    squares = (None, [1, 1]) if name == "spacing" else ()
+    return old == new or (old in squares and new in squares)
 
 
 class Checkpoint:
@@ -67,10 +78,11 @@ class Checkpoint:
         if not self.path.exists():
             return None
         arrays, notes = read_archive(self.path, _KIND, _VERSION)
+        old, new = (_UNSAID | settings for settings in (notes["settings"], self.settings))
         differences = [
-            f"{name} was {notes['settings'][name]}, and is now {value}"
-            for name, value in self.settings.items()
-            if notes["settings"].get(name, value) != value
+            f"{name} was {old[name]}, and is now {new.get(name)}"
+            for name in old
+            if not _same(name, old[name], new.get(name))
         ]
         if differences:
             raise ValueError(

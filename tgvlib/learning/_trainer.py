@@ -5,14 +5,14 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from .._common.arrays import Array, as_images, as_tensor, as_weights
 from .._common.devices import CPU, Device, choose_device, computing_on, has_float64, move
 from .._common.files import PathLike
-from .._common.progress import is_watched
+from .._common.progress import Bar
 from .._common.provenance import digest, hardware
 from .._common.spacing import Lengths, Spacing
 from ..fidelity import DataTerm, SquaredError
@@ -181,6 +181,8 @@ def learn(
         settings["spacing"] = [cell.unit * side for side in cell.sides]
     if not plain:
         settings["data term"] = [term.name, *map(digest, _extras(term))]
+    if term.operator:
+        settings["operator's response"] = _response(term)
     settings["start"] = (
         start if isinstance(start, str) else digest(torch.cat([K.ravel(), L.ravel()]))
     )
@@ -188,8 +190,8 @@ def learn(
     history = (store and store.restore()) or {"loss": [], "validation": [], "seconds": 0.0}
 
     done, saved = len(history["loss"]), time.monotonic()
-    quiet = not (progress and is_watched()) or batches.ranks.own > 0
-    bar = tqdm(range(done, steps), "learning", steps, initial=done, delay=1, disable=quiet)
+    shown = progress and batches.ranks.own == 0
+    bar = Bar(range(done, steps), "learning", steps, initial=done, delay=1, leave=True, shown=shown)
     for step in bar:
         began = time.monotonic()
         for group in optimiser.param_groups:
@@ -258,6 +260,16 @@ def _extras(term: DataTerm) -> list[Tensor]:
     operator, weight = term.operator, term.batch()[1] if term.weighted else None
     parts = [weight, operator and operator.y.real, operator and operator.psf]
     return [part for part in parts if part is not None]
+
+
+def _response(term: DataTerm) -> list[float]:
+    """Return a few numbers that tell an operator from another, since a function has no hash."""
+    assert term.operator
+    f = term.batch()[0][:1]
+    probe = torch.from_numpy(np.random.default_rng(0).standard_normal(f.shape))
+    probes = torch.cat([probe, probe.square()]).to(f)
+    answers = term.operator.adjoint(term.operator.forward(probes) - term.operator.y[:1].detach())
+    return (answers.flatten(1) @ probes.flatten(1).T).flatten().tolist()
 
 
 def _checked_weight(alpha: float, name: str) -> float:
