@@ -125,3 +125,13 @@ def shifted(u):
 def test_bad_input(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@pytest.mark.parametrize("kind", ["known", "l1", "blur"])
+def test_a_useless_warm_start_gives_the_cold_answer(kind):
+    case, f = terms.case(kind), cases.image("noisy", (11, 14))
+    cold = tgvlib.solve(case.term, case.alpha, 2 * case.alpha).u
+    for data, alpha in (fidelity.KnownPixels(f, np.isfinite(f)), 1), (1e6 * f + 1e7, 1e4):
+        init = tgvlib.solve(data, alpha, 2 * alpha)
+        warm = tgvlib.solve(case.term, case.alpha, 2 * case.alpha, init=init).u
+        assert cases.distance(warm, cold, cold) < 1e-5

@@ -160,10 +160,13 @@ def test_a_warm_start_saves_iterations_and_can_be_used_twice(alpha1):
         lambda: solve(1e4 * F[::-1] - 7, 500, 1000),
         lambda: solve(torch.tensor(F).float(), 0.01, 0.02, backend="torch"),
         lambda: pickle.loads(pickle.dumps(solve(F, 0.04, 0.1))),
+        lambda: solve(tgvlib.fidelity.KnownPixels(F, np.isfinite(F)), 1, 2),
+        lambda: solve(1e6 * F + 1e7, 1e4, 2e4),
     ],
-    ids=["strong", "zero weights", "flat", "other data", "other back end", "pickled"],
+    ids=["strong", "zero weights", "flat", "other data", "torch", "pickled", "all known", "far"],
 )
 @pytest.mark.parametrize("tol", [1e-3, 1e-5])
+@pytest.mark.filterwarnings("error::tgvlib.ConvergenceWarning")
 def test_any_warm_start_leads_to_the_same_minimiser(earlier, tol):
     assert distance(solve(F, 0.05, 0.1, tol=tol, init=earlier()).u, exact(), F) <= 2 * tol
 

@@ -37,6 +37,7 @@ from ._stopping import Distance
 # float32 serves tolerances down to the first, and down to the second times the size of p.
 _FLOAT32_TOL, _FLOAT32_TOL_PER_SIZE = 1e-4, 4e-6
 _REMEDY = "Solve fewer or smaller images at a time, give `denoise` a smaller tile"
+_FARTHEST = 10  # in ranges from the data: a warm start further away is dropped
 _RAMP_ROUNDING = 1e-14  # the second differences of a ramp that was computed in float64
 
 
@@ -77,7 +78,8 @@ def solve(
     max_iter : int
         Stopping here gives ``converged=False`` and a `ConvergenceWarning`.
     init : Result, optional
-        An earlier result for data and filters of the same shapes, to start from.
+        An earlier result for data and filters of the same shapes, to start from. An image for
+        which it is of no use, such as one on a quite different scale, starts afresh.
     backend : {"auto", "torch", "numba", "compiled"}
         Plain PyTorch, fused kernels for the CPU, or the PyTorch steps fused by `torch.compile`.
         "auto" is Numba on the CPU, and PyTorch elsewhere and for your own data terms. On CUDA it
@@ -286,13 +288,17 @@ def _warm(cold: Run, init: Result, units: Units, layout: str, trivial: Tensor) -
         )
     u = cold.state.u
     state = _convert(run.state.map(lambda x: move(x, u.device, u.dtype)), old_units, units)
+    tau = move(run.tau, u.device, cold.tau.dtype)
+    # From far away the iteration creeps, which looks like convergence. With a step of zero, as
+    # when every pixel was known, u would not move at all.
+    far = ~((state.u - u).abs().flatten(1).amax(1) <= _FARTHEST)
+    useless = trivial | (far | (tau[:, 0] == 0)).cpu()
     for warm, fresh in zip(state, cold.state, strict=True):
-        warm[trivial] = fresh[trivial]
+        warm[useless] = fresh[useless]
     # A finished run has shown how slow its slowest mode is; an unfinished one is still finding out.
     age = run.age.maximum(run.iterations) if init.converged else run.age + run.iterations
-    return replace(
-        cold, state=state, tau=move(run.tau, u.device, cold.tau.dtype), age=age.to(cold.age)
-    )
+    tau = tau.masked_fill(useless[:, None].to(tau.device), torch.nan)
+    return replace(cold, state=state, tau=tau, age=age.to(cold.age).masked_fill(useless, 0))
 
 
 def _convert(state: State, old: Units, new: Units) -> State:
