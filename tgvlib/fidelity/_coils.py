@@ -7,9 +7,12 @@ from torch import Tensor
 
 from .._common.arrays import Array, as_images, as_mask, as_tensor, like, squares
 from .._common.devices import move
+from .._common.warnings import advise
 from . import _linear
 from ._least_squares import LeastSquares
 from ._operator import Operator
+
+_PEAKED = 3  # the largest energy along an axis over the mean, if that axis is one of frequencies
 
 
 class MultiCoil(LeastSquares):
@@ -52,6 +55,7 @@ class MultiCoil(LeastSquares):
                 f"Nothing of shape {tuple(y.shape[1:])} was measured. Pass a mask of that shape "
                 "that is True at some samples, and maps that are not all zero."
             )
+        _check_layout(y, measured)
         y = y.to(y.dtype.to_complex())
         self._scanner = scanner = _Scanner(move(coils.detach(), y.device, y.dtype), measured)
         samples = scanner.pack(y)[None]
@@ -82,6 +86,31 @@ class MultiCoil(LeastSquares):
         if values.shape != shape:
             raise ValueError(f"{name} has shape {tuple(values.shape)}. Pass shape {tuple(shape)}.")
         return move(values, self.f.device, self.f.dtype)
+
+
+def _check_layout(kspace: Tensor, measured: Tensor) -> None:
+    """Warn of k-space whose energy does not peak in the middle of every axis but the first.
+
+    Nearly all of an image's energy is near frequency zero, and all coils see about as much of it.
+    """
+    energy = squares(kspace.detach()) * measured
+    profiles = [energy.movedim(axis, 0).flatten(1).sum(1).cpu() for axis in range(energy.ndim)]
+    peaks = [float(profile.max() / profile.mean()) for profile in profiles]
+    if len(profiles[-1]) < len(profiles[0]) and peaks[-1] < _PEAKED < peaks[0]:
+        advise(
+            f"kspace has shape {tuple(kspace.shape)}, and seems to have its coils last. "
+            "Put them first, in maps too: numpy.moveaxis(kspace, -1, 0)."
+        )
+        return
+    for profile, peak in zip(profiles[1:], peaks[1:], strict=True):
+        # A partial Fourier scan peaks off the middle too, but never at an end.
+        from_an_end = min(top := int(profile.argmax()), len(profile) - top)
+        if peak > _PEAKED and from_an_end <= len(profile) // 16:
+            advise(
+                "kspace seems to have frequency zero in a corner, and it belongs in the middle. "
+                "Apply numpy.fft.fftshift to the axes of the image, in kspace and in mask."
+            )
+            return
 
 
 class _Scanner:
