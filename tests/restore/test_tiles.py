@@ -37,3 +37,16 @@ def test_a_solve_that_cannot_fit_is_refused_at_once(monkeypatch):
     )
     with pytest.raises(MemoryError, match="works in tiles"):
         tgvlib.solve(np.zeros((2500, 2000), np.float32), 0.1, 0.2)
+
+
+def test_the_side_of_a_tile_may_be_numpys_integer():
+    options = {"alpha1": 0.02, "tol": 0, "max_iter": 5}
+    assert np.array_equal(denoise(F, tile=np.int64(48), **options), denoise(F, tile=48, **options))
+
+
+def test_a_long_thin_image_is_cut_up_too(monkeypatch):
+    widths, cut_out = set(), _tiles._cut_out
+    monkeypatch.setattr(_tiles, "_cut_out", lambda f, box: widths.add(box[1]) or cut_out(f, box))
+    noisy = np.random.default_rng(0).normal(0.5, 0.1, (1, 9000))
+    assert np.std(denoise(noisy)) < 0.05
+    assert 0 < max(stop - first for first, stop in widths) < 600

@@ -1,5 +1,7 @@
 """Removing noise."""
 
+import math
+import numbers
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -132,20 +134,20 @@ def denoise_with(
     With `until_unseen`, and weights that are left to us, the effort follows from the noise.
     """
     channels, gaps, given = _prepared(image, given, channel_axis)
-    if tile is not None and not (isinstance(tile, int) and tile >= 8):
+    if tile is not None and not (isinstance(tile, numbers.Integral) and tile >= 8):
         raise ValueError(f"tile is {tile!r}. Pass a side of at least 8 pixels, or None.")
 
     def solve_plane(f: Tensor, plane: Plane, span: float | None) -> Tensor:
         alpha1, alpha0, scheme = plane.alpha1, plane.alpha0, get_scheme(plane.scheme, f.ndim)
         side = _side_of_a_tile(tile, scheme, choose_device(options.device, f))
         periodic, tol, quick = options.boundary == "periodic", options.tol, None
-        tiled = side is not None and f.numel() > 4 * side**f.ndim
+        tiled = side is not None and _padded_size(f, side) > 4 * side**f.ndim
         own = replace(options, boundary="free") if tiled and periodic else options
         if until_unseen and span:
             tol = tolerance_for(plane, given, span)
             quick = None if f.is_complex() else short_cut(plane, scheme, given, own, span)
         if quick and side is TILE and not periodic:
-            side, tiled = _QUICK_TILE, f.numel() > 3 * _QUICK_TILE**2
+            side, tiled = _QUICK_TILE, _padded_size(f, _QUICK_TILE) > 3 * _QUICK_TILE**2
 
         def solve(part: Tensor, share: float = 1) -> Tensor:
             if quick:
@@ -171,6 +173,11 @@ def denoise_with(
     u, used = by_groups(colours, restore, options.progress)
     u = u if colours is channels else torch.cat([u, channels[3:]])
     return _gaps.masked_like(as_given(u, image, channel_axis), image), used
+
+
+def _padded_size(f: Tensor, tile: int) -> int:
+    """Return the pixels that a plane counts for. A thin one takes memory for its margins too."""
+    return math.prod(max(side, tile // 8) for side in f.shape)
 
 
 def _side_of_a_tile(tile: int | None, scheme: Scheme, device: torch.device) -> int | None:
