@@ -135,3 +135,41 @@ def test_every_pin_admits_every_python_that_we_do():
     for name, _ in pins:
         needs = SpecifierSet(importlib.metadata.metadata(name).get("Requires-Python") or "")
         assert all(version in needs for version in ("3.11.0", "3.12.0", "3.13.0")), name
+
+
+GUEST = """
+import multiprocessing, threading, warnings, numpy as np, torch, tgvlib
+def habits():
+    cudnn = torch.backends.cudnn
+    return (
+        torch.get_num_threads(), cudnn.deterministic, cudnn.benchmark, torch.is_grad_enabled(),
+        torch.get_rng_state().tolist(), np.random.get_state()[1].tolist(), np.geterr(),
+        multiprocessing.get_start_method(allow_none=True), threading.enumerate(),
+    )
+before, f = habits(), np.random.default_rng(0).normal(0.5, 0.1, (300, 300))
+tgvlib.denoise(f)
+tgvlib.learn(f[None, :20, :30], f[None, :20, :30], 0.1, 0.2, n_k=2, n_l=3, size=3, steps=1)
+assert habits() == before
+"""
+
+FORK_SERVER = """
+import multiprocessing, numpy as np, torch, tgvlib
+def work():
+    tgvlib.solve(np.random.default_rng(0).random((200, 200)), 0.05, 0.1, tol=0, max_iter=9)
+    return torch.get_num_threads()
+if __name__ == "__main__":
+    threads = work()
+    with multiprocessing.get_context("forkserver").Pool(1) as pool:
+        assert pool.apply_async(work).get(100) == threads
+"""
+
+
+def test_a_call_leaves_no_thread_and_changes_no_setting():
+    python(GUEST, OMP_NUM_THREADS="2", NUMBA_NUM_THREADS="2")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs a fork server")
+def test_the_worker_of_a_fork_server_keeps_its_threads(tmp_path):
+    (script := tmp_path / "script.py").write_text(FORK_SERVER)
+    threads = {"OMP_NUM_THREADS": "2", "NUMBA_NUM_THREADS": "2"}
+    subprocess.run([sys.executable, script], env=os.environ | threads, check=True, timeout=300)

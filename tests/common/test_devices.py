@@ -9,6 +9,7 @@ from torch.utils._pytree import tree_leaves
 
 import tgvlib
 from tgvlib import spectral
+from tgvlib._common import devices
 from tgvlib.fidelity import KnownPixels, SquaredError
 from tgvlib.problem import Loss
 from tgvlib.solver import choose_backend, start
@@ -56,6 +57,17 @@ def test_an_iteration_never_involves_the_host(shape, data_term, boundary, fft, a
         gradients = iteration.filter_gradients() if adjoint else ()
     assert devices.seen == {"meta"}
     assert {x.dtype for x in (*iteration.state, *iteration.adjoint, *gradients)} == {torch.float32}
+
+
+@pytest.mark.parametrize(("folder", "limit", "usage", "cache"), devices._CGROUP_VERSIONS)
+def test_the_memory_is_that_of_the_container(tmp_path, monkeypatch, folder, limit, usage, cache):
+    monkeypatch.setattr(devices, "_CGROUP", tmp_path)
+    (group := tmp_path / folder).mkdir(exist_ok=True)
+    for name, text in {limit: "9000", usage: "5000", "memory.stat": f"anon 7\n{cache} 300"}.items():
+        (group / name).write_text(text + "\n")
+    assert devices.memory(devices.CPU) == (4300, 9000)
+    (group / limit).write_text("max\n")
+    assert devices.memory(devices.CPU)[1] > 1e8
 
 
 def test_the_back_end_follows_the_device():

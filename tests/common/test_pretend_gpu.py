@@ -12,6 +12,7 @@ from pretend_gpu import NAME, pretend_gpu
 
 import tgvlib
 from tgvlib import cli, fidelity, metrics, piggyback, spectral
+from tgvlib._common import devices
 from tgvlib.learning import _ranks
 from tgvlib.problem import Problem
 from tgvlib.solver import _backends, _loop, _memory
@@ -142,13 +143,51 @@ def test_an_absent_device_is_told_those_present():
         tgvlib.denoise(F, device="cuda:7")
 
 
+def test_auto_passes_over_a_gpu_that_pytorch_has_no_code_for(monkeypatch):
+    monkeypatch.setattr(torch.fft, "rfftn", mock.Mock(side_effect=RuntimeError("no kernel image")))
+    with pretend_gpu("cuda"), pytest.warns(RuntimeWarning, match="passed over.*no kernel image"):
+        assert devices.checked_device("auto").type == "cpu"
+
+
+def test_tf32_is_refused_in_each_convolution_and_not_for_the_process(monkeypatch):
+    seen, convolution, cudnn = set(), torch._convolution, torch.backends.cudnn
+
+    def spy(*arguments, **choices):
+        seen.add((choices["allow_tf32"], cudnn.allow_tf32, cudnn.deterministic))
+        return convolution(*arguments, **choices)
+
+    monkeypatch.setattr(torch, "_convolution", spy)
+    with pretend_gpu("cuda"):
+        solved(F, device="cuda")
+    assert seen == {(False, True, False)}
+
+
+@pytest.mark.skipif(torch.__version__ < "2.9", reason="it has no such setting")
+def test_a_precision_that_was_set_the_new_way_stays():
+    conv = torch.backends.cudnn.conv
+    before, conv.fp32_precision = conv.fp32_precision, "ieee"
+    try:
+        with pretend_gpu("cuda"):
+            assert_agree(solved(F, device="cuda").u, solved(F).u)
+        assert conv.fp32_precision == "ieee"
+    finally:
+        conv.fp32_precision = before
+
+
+def test_autocast_does_not_reach_the_iteration():
+    with torch.autocast("cpu", torch.bfloat16):
+        u = solved(torch.tensor(F), backend="torch").u
+    assert torch.equal(u, solved(torch.tensor(F), backend="torch").u)
+
+
 def test_use_device_takes_the_large_problems_that_name_no_device():
     large = np.tile(F, (12, 10))
     with pretend_gpu("cuda") as stats:
         try:
             assert tgvlib.use_device("auto").type == "cuda"
+            probing = stats.ops
             solved(F), solved(large, device="cpu"), solved(large, backend="numba")
-            assert stats.ops == 0
+            assert stats.ops == probing
             assert isinstance(solved(large).u, np.ndarray)
             assert stats.ops > 100
         finally:

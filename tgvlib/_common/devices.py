@@ -1,12 +1,15 @@
 """Where to compute, and what a device cannot do."""
 
+import contextlib
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from pathlib import Path
 
 import psutil
 import torch
 from torch import Tensor
+
+from .warnings import warn
 
 Device = str | torch.device | None
 CPU = torch.device("cpu")
@@ -15,6 +18,12 @@ CPU = torch.device("cpu")
 # cores finish one of this many pixels in that time.
 _WORTH_A_GPU = 128**2
 _preferred: torch.device | None = None
+# Where Linux keeps a container's limit, its use, and how much of that is cache that it can drop.
+_CGROUP = Path("/sys/fs/cgroup")
+_CGROUP_VERSIONS = (
+    ("", "memory.max", "memory.current", "inactive_file"),
+    ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+)
 
 
 def use_device(device: Device) -> torch.device:
@@ -60,7 +69,9 @@ def checked_device(device: str | torch.device) -> torch.device:
     """Return a device on which PyTorch can really compute. Under `torchrun`, "cuda" is our own."""
     if not isinstance(device, str | torch.device):
         raise TypeError(f'device is {device!r}. Pass a name, such as "cuda", "cpu" or "auto".')
-    name = present_devices()[0].removesuffix(":0") if device == "auto" else str(device)
+    if device == "auto":
+        return _best_device()
+    name = str(device)
     if name == "cuda" and "LOCAL_RANK" in os.environ and torch.cuda.is_available():
         name = f"cuda:{int(os.environ['LOCAL_RANK']) % torch.cuda.device_count()}"
     try:
@@ -75,6 +86,20 @@ def checked_device(device: str | torch.device) -> torch.device:
             f"Choose one of {', '.join(present_devices())}, or auto."
         ) from error
     return found
+
+
+def _best_device() -> torch.device:
+    """Return the first device that runs our operators. PyTorch may lack the code for a GPU."""
+    for name in present_devices()[:-1]:
+        device = checked_device(name.removesuffix(":0"))
+        try:
+            ones = torch.ones(1, 1, 4, 4, device=device)
+            torch.fft.irfftn(torch.fft.rfftn(torch.nn.functional.conv2d(ones, ones, padding=1)))
+        except (RuntimeError, TypeError) as error:
+            warn(f"{name} is passed over, since PyTorch fails on it: {error}", RuntimeWarning)
+        else:
+            return device
+    return CPU
 
 
 def has_float64(device: torch.device) -> bool:
@@ -112,26 +137,42 @@ def memory(device: torch.device) -> tuple[int, int]:
         idle = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return free + idle, total
     shared = psutil.virtual_memory()
-    return shared.available, shared.total
+    free, total = shared.available, shared.total
+    for folder, limit, usage, cache in _CGROUP_VERSIONS:
+        for group in _own_groups(_CGROUP / folder):
+            with contextlib.suppress(OSError, ValueError):  # no such version, or no limit
+                most, used = (int((group / name).read_text()) for name in (limit, usage))
+                words = (group / "memory.stat").read_text().split()
+                droppable = int(words[words.index(cache) + 1])
+                free, total = min(free, most - used + droppable), min(total, most)
+    return free, total
+
+
+def _own_groups(root: Path) -> set[Path]:
+    """Return the control groups that may limit us: a container's is the root, a batch job's not."""
+    groups = {root}
+    with contextlib.suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            own = Path(line.split(":", 2)[-1].lstrip("/"))
+            groups |= {root / group for group in (own, *own.parents)}
+    return groups
 
 
 class DeviceMemoryError(MemoryError, torch.cuda.OutOfMemoryError):
     """What PyTorch raises when a GPU is full, with a remedy."""
 
 
-@contextmanager
+@contextlib.contextmanager
 def computing_on(device: torch.device, remedy: str) -> Iterator[None]:
-    """Prepare a device for a long computation, and explain it if its memory runs out."""
-    if device.type == "cpu":
-        yield
-        return
-    cudnn = torch.backends.cudnn
+    """Keep full precision in a computation, and explain it if a GPU's memory runs out."""
+    autocast = torch.amp.is_autocast_available(device.type)
     try:
-        # TF32 keeps three digits, and a difference of neighbouring pixels needs more.
-        with cudnn.flags(enabled=cudnn.enabled, deterministic=True, allow_tf32=False):
+        # A difference of neighbouring pixels needs more digits than half precision has.
+        with torch.autocast(device.type, enabled=False) if autocast else contextlib.nullcontext():
             yield
     except RuntimeError as error:
-        if "out of memory" not in str(error) or isinstance(error, DeviceMemoryError):
+        full = device.type != "cpu" and "out of memory" in str(error)
+        if not full or isinstance(error, DeviceMemoryError):
             raise
         message = f'{device} ran out of memory. {remedy}, or pass device="cpu".'
         raise DeviceMemoryError(message) from error

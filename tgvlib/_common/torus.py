@@ -6,9 +6,9 @@ one tap at a time where that is slow, and a sum of shifted fields, which a compi
 
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from .arrays import within
@@ -57,7 +57,7 @@ def correlate(weights: Tensor, wrapped: Tensor, reach: int) -> Tensor:
         for m, shift in enumerate(_offsets(k, len(size))):
             y = y + taps[:, :, m] * _window(x, shift, size)[:, :, None]
         return y.flatten(1, 2)
-    return (F.conv2d if len(size) == 2 else F.conv3d)(x, weights, groups=channels // inputs)
+    return _convolution(x, weights, channels // inputs)
 
 
 def correlate_adjoint(weights: Tensor, y: Tensor, channels: int) -> Tensor:
@@ -75,8 +75,24 @@ def correlate_adjoint(weights: Tensor, y: Tensor, channels: int) -> Tensor:
         for m, shift in enumerate(_offsets(k, len(size))):
             terms = terms + taps[:, m] * _window(wrapped, shift, size)
         return terms.unflatten(1, (channels, -1)).sum(2)
-    transposed = F.conv_transpose2d if len(size) == 2 else F.conv_transpose3d
-    return transposed(wrapped, weights, padding=k - 1, groups=channels)
+    if torch.compiler.is_compiling():  # it forgets to refuse TF32, which a depthwise sum never uses
+        return _convolution(wrapped, _flipped(weights), outputs).unflatten(1, (channels, -1)).sum(2)
+    return _convolution(wrapped, weights, channels, transposed=True)
+
+
+def _convolution(x: Tensor, weights: Tensor, groups: int, transposed: bool = False) -> Tensor:
+    """Return PyTorch's convolution, reproducibly and without TF32, which keeps only three digits.
+
+    Its public functions take those two choices from settings of the whole process.
+    """
+    ones, zeros = [1] * (x.ndim - 2), [0] * (x.ndim - 2)
+    padding = [weights.shape[-1] - 1] * len(ones) if transposed else zeros
+    geometry = ones, padding, ones, transposed, zeros, groups
+    if torch.compiler.is_compiling():
+        return torch.convolution(x, weights, None, *geometry)
+    choices: dict[str, Any] = {"benchmark": False, "deterministic": True, "allow_tf32": False}
+    choices["cudnn_enabled"] = torch.backends.cudnn.enabled
+    return torch._convolution(x, weights, None, *geometry, **choices)
 
 
 def _flipped(taps: Tensor) -> Tensor:

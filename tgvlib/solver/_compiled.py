@@ -29,8 +29,6 @@ def iterate(
 
 @functools.cache
 def _fused() -> Callable[..., tuple[State, State]]:
-    # It is said of the FFT itself, which is a library's in any case.
-    warnings.filterwarnings("ignore", "Torchinductor does not support code generation for complex")
     return torch.compile(iterate, fullgraph=True, dynamic=False)
 
 
