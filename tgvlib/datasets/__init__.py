@@ -6,7 +6,9 @@ import numpy as np
 from PIL import Image
 from skimage import draw
 
+from .._common.arrays import white_of
 from .._common.files import PathLike, cache_folder
+from .._common.warnings import advise
 from ._bsds import bsds500_folder
 from ._camera import simulated_camera
 from ._scanner import parallel_beam, simulated_coils
@@ -28,7 +30,15 @@ __all__ = [
 
 
 def add_noise(images: np.ndarray, sigma: float | np.ndarray, seed: int = 0) -> np.ndarray:
-    """Return the images plus Gaussian noise of standard deviation `sigma`, not clipped."""
+    """Return the images plus Gaussian noise of standard deviation `sigma`, not clipped.
+
+    `sigma` is in the units of the images, also if those are integers. The result has floats.
+    """
+    if (white := white_of(images)) > 1 and np.max(sigma) < 0.5 and np.max(images) > 1:
+        advise(
+            f"The images are integers up to {white}, beside which this sigma is next to nothing. "
+            f"Divide them by {white} first."
+        )
     return images + sigma * np.random.default_rng(seed).standard_normal(np.shape(images))
 
 
