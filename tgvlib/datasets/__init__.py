@@ -11,6 +11,7 @@ from .._common.files import PathLike, cache_folder
 from .._common.warnings import advise
 from ._bsds import bsds500_folder
 from ._camera import simulated_camera
+from ._patch import grey_patch
 from ._scanner import parallel_beam, simulated_coils
 from ._volumes import synthetic_volume
 
@@ -18,6 +19,7 @@ __all__ = [
     "add_noise",
     "bsds500_folder",
     "cache_folder",
+    "grey_patch",
     "natural_images",
     "natural_photographs",
     "parallel_beam",
