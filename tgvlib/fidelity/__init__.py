@@ -11,6 +11,7 @@ from ._l1 import L1
 from ._least_squares import LeastSquares
 from ._operator import Map, Operator, Pull
 from ._poisson import Poisson
+from ._solver_term import SolverTerm
 from ._squared_error import SquaredError
 from ._term import DataTerm
 from ._units import Units

@@ -10,7 +10,7 @@ from .._common.devices import move
 from . import _linear
 from ._least_squares import LeastSquares
 from ._operator import Operator
-from ._term import DataTerm
+from ._solver_term import SolverTerm
 
 
 class Blurred(LeastSquares):
@@ -27,7 +27,7 @@ class Blurred(LeastSquares):
     """
 
     def __init__(self, data: Array, psf: Array) -> None:
-        DataTerm.__init__(self, data)
+        SolverTerm.__init__(self, data)
         taps = move(as_tensor(psf, "psf"), self.f.device, self.f.dtype)
         self.dims = 3 if taps.ndim == 3 <= self.f.ndim else 2
         shape = self.f.shape[-self.dims :]

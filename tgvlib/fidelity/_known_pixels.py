@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 
 from .._common.arrays import Array, as_mask
-from ._term import DataTerm
+from ._solver_term import SolverTerm
 from ._units import Units
 
 
-class KnownPixels(DataTerm):
+class KnownPixels(SolverTerm):
     """``G(u) = 0`` if u equals the data wherever `known` is True, and infinity otherwise.
 
     The other values are ignored, even NaN. Only the ratio of the two weights matters.
@@ -41,7 +41,7 @@ class KnownPixels(DataTerm):
         slope = self.total(force * self.f)
         return torch.where(slope > 0, limit * slope, 0)
 
-    def in_units(self, units: Units) -> DataTerm:
+    def in_units(self, units: Units) -> SolverTerm:
         f, known = self.batch()
         f = units.express(f)
         return self.with_data(f, known.to(f))

@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from .._common.arrays import Array
-from ._term import DataTerm
+from ._solver_term import SolverTerm
 
 
-class L1(DataTerm):
+class L1(SolverTerm):
     """``G(u) = Σ |u − data|``, for impulse noise. Weights near 0.6 suit data on any scale.
 
     Examples

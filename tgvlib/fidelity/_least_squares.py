@@ -9,8 +9,8 @@ from torch import Tensor
 from .._common.arrays import Array, as_tensor, per_image
 from . import _linear
 from ._operator import Operator
+from ._solver_term import SolverTerm
 from ._squared_error import SquaredError
-from ._term import DataTerm
 from ._units import Units
 
 # The step of the operator's dual variable is √(_PACE · α), between _SLOWEST and 1, where α is in
@@ -18,7 +18,7 @@ from ._units import Units
 _PACE, _SLOWEST = 0.6, 1e-3
 
 
-class LeastSquares(DataTerm):
+class LeastSquares(SolverTerm):
     """``G(u) = ½ |forward(u) − measurements|²``, for any linear operator.
 
     Parameters
@@ -110,7 +110,7 @@ class LeastSquares(DataTerm):
         force = size * self.operator.norm**2
         return Units(centre, size, force * (_PACE * alpha / force).sqrt().clamp(_SLOWEST, 1))
 
-    def in_units(self, units: Units) -> DataTerm:
+    def in_units(self, units: Units) -> SolverTerm:
         """Return the squared error that stands in for the operator: see `_operator`."""
         f, operator = units.express(self.batch()[0]), self.operator
         y = operator.y.detach() - operator.forward(units.centre.expand_as(f))

@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 
 from .._common.arrays import Array, per_image
-from ._term import DataTerm
+from ._solver_term import SolverTerm
 from ._units import Units
 
 
-class Poisson(DataTerm):
+class Poisson(SolverTerm):
     """``G(u) = Σ u − counts + counts · log(counts / u)`` for u ≥ 0, for counted photons.
 
     That is the negative log-likelihood, less its smallest value. Weights of about

@@ -5,11 +5,11 @@ from torch import Tensor
 
 from .._common.arrays import Array, as_tensor, products, squares
 from ._operator import Operator
-from ._term import DataTerm
+from ._solver_term import SolverTerm
 from ._units import Units
 
 
-class SquaredError(DataTerm):
+class SquaredError(SolverTerm):
     """``G(u) = ½ Σ weights · (u − data)²``, for Gaussian noise.
 
     Parameters
@@ -68,7 +68,7 @@ class SquaredError(DataTerm):
             force = size * (self.total(weight.to(size)) / self.total(weight > 0)).view_as(size)
         return Units(centre, size, force)
 
-    def in_units(self, units: Units) -> DataTerm:
+    def in_units(self, units: Units) -> SolverTerm:
         f, weight = self.batch()
         f = units.express(f)
         return self.with_data(f, weight.to(f.real) * (units.range / units.force))

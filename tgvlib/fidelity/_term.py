@@ -1,18 +1,8 @@
-"""What every data term has in common."""
+"""What a data term is, and how to write one's own."""
 
-import copy
-from typing import Self
-
-import torch
 from torch import Tensor
 
-from .._common.arrays import Array, as_field, as_images, per_image, require_finite
-from .._common.devices import move
-from ._holes import fill
-from ._operator import Operator
-from ._units import Units
-
-_TYPICAL_WEIGHT = 0.05  # in the solver's units: fitted to the fastest solves on photographs
+from .._common.arrays import Array, as_images
 
 
 class DataTerm:
@@ -43,15 +33,11 @@ class DataTerm:
     array([[0. , 0. , 0.9, 1. ]])
     """
 
-    kernel: str | None = None  # the name of `prox` in the fused kernels, if they have it
-    operator: Operator | None = None  # if there is one, f is only a first guess
-    weighted = False  # whether the weight of each pixel was given
-    dims = 2  # how many of the last axes make one image
     takes_complex = False
-    curved = False  # whether G bends upwards at every pixel that has weight
 
     def __init__(self, data: Array, name: str = "data") -> None:
-        DataTerm.hold(self, data, as_images(data, name, self.takes_complex))
+        self.f = as_images(data, name, self.takes_complex)
+        self.given, self.shape = data, self.f.shape  # results are of this kind and shape
 
     def prox(self, u: Tensor, tau: Tensor) -> Tensor:
         """Return the x that minimises ``G(x) + Σ (x − u)² / 2τ``. τ may differ between pixels."""
@@ -63,108 +49,3 @@ class DataTerm:
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(images of shape {tuple(self.f.shape)})"
-
-    # The rest serves the solver, and is no part of the public interface.
-
-    @property
-    def name(self) -> str:
-        return type(self).__name__
-
-    def prox_derivative(self, U: Tensor, tau: Tensor) -> Tensor:
-        """Apply the derivative of `prox` to U, if that is the same at every u."""
-        raise TypeError("Algorithm 2 needs an affine proximal map. Use SquaredError.")
-
-    def feasible(self, u: Tensor) -> Tensor:
-        """Return the nearest image at which G is finite."""
-        return u
-
-    def dual_value(self, force: Tensor, limit: Tensor) -> Tensor:
-        """Return the largest ``min_u G(u) + t ⟨force, u⟩`` that is certain, for 0 ≤ t ≤ limit.
-
-        Where a pixel has no weight, the force is taken to vanish.
-        """
-        return torch.full_like(limit, -torch.inf)
-
-    def units(self, alpha: Tensor, span: float | None = None) -> Units:
-        """Return units in which this term looks to the steps like that of denoising.
-
-        A term without curvature has only the smaller TGV weight `alpha` (B, 1, 1) to go by.
-        """
-        centre, size, _ = self._measure(span)
-        return Units(centre, size, torch.where(alpha > 0, alpha / _TYPICAL_WEIGHT, 1))
-
-    def in_units(self, units: Units) -> "DataTerm":
-        """Return a flat batch in other units. This suits a term that grows in proportion to u."""
-        f, weight = self.batch()
-        f = units.express(f)
-        return self.with_data(f, weight.to(f.real) * (1 / units.force))
-
-    def batch(self) -> tuple[Tensor, Tensor]:
-        """Return the data and each pixel's weight, with shape (B, M, N) and outside autograd."""
-        shape = (-1, *self.f.shape[-self.dims :])
-        return self.f.detach().reshape(shape), self.weight.detach().reshape(shape)
-
-    def over(self, dims: int) -> Self:
-        """Return the term in which the last `dims` axes make one image."""
-        if self.weighted and not (self.weight > 0).flatten(-dims).any(-1).all():
-            raise ValueError("The data term hides every pixel of an image. Keep at least one.")
-        if dims == self.dims:
-            return self
-        term = copy.copy(self)
-        term.dims = dims
-        return term
-
-    def total(self, density: Tensor) -> Tensor:
-        """Return the sum over each image."""
-        return density.sum(list(range(-self.dims, 0)))
-
-    def room(self, force: Tensor) -> Tensor:
-        """Return the largest t for which ``t · force ≤ weight``."""
-        ratios = torch.where((self.weight > 0) & (force > 0), self.weight / force, torch.inf)
-        return ratios.flatten(-self.dims).amin(-1)
-
-    def with_data(self, f: Tensor, weight: Tensor, operator: Operator | None = None) -> Self:
-        """Return a term of the same kind for other numbers, without checking them."""
-        term = copy.copy(self)
-        term.f, term.weight, term.operator = f, weight, operator or self.operator
-        return term
-
-    def take(self, images: Tensor | slice) -> Self:
-        """Return the term for some images of a flat batch."""
-        operator = self.operator and self.operator.take(images)
-        return self.with_data(self.f[images], self.weight[images], operator)
-
-    def to(self, device: torch.device, dtype: torch.dtype) -> Self:
-        """Return the term on another device or in another precision."""
-        f, weight = (move(x, device, dtype) for x in (self.f, self.weight))
-        return self.with_data(f, weight, self.operator and self.operator.to(device, dtype))
-
-    def hold(self, given: Array, f: Tensor) -> None:
-        self.given, self.shape = given, f.shape  # results are of this kind and shape
-        self.f, self.weight = f, f.real.new_ones(()).expand_as(f)
-
-    def _weigh(self, data: Array, weight: Tensor, name: str) -> None:
-        """Keep the data where it has weight, and replace the rest by a guess."""
-        images = as_field(data, "data", self.takes_complex)
-        if weight.ndim < 2 or weight.shape != images.shape[-weight.ndim :]:
-            raise ValueError(
-                f"{name} has shape {tuple(weight.shape)}, and the data {tuple(images.shape)}. "
-                "Pass one value per pixel."
-            )
-        weight = move(weight, images.device)
-        known = weight.expand_as(images) > 0
-        # A slice without data makes sense only in a volume, and `over` will check that it is one.
-        dims = 2 if known.flatten(-2).any(-1).all() else 3
-        f, known = (x.reshape(-1, *images.shape[-dims:]) for x in (images, known))
-        if not known.flatten(1).any(1).all():
-            raise ValueError(f"{name} hides every pixel of an image. Keep at least one.")
-        require_finite(f[known], "data, where it counts,")
-        self.hold(data, fill(f, known).view(images.shape))
-        self.weight, self.weighted = weight.expand_as(images), True
-
-    def _measure(self, span: float | None) -> Units:
-        f, weight = self.batch()
-        if self.weighted:  # the guesses in the holes are no data
-            some = f.flatten(1).gather(1, weight.flatten(1).argmax(1, keepdim=True))
-            f = torch.where(weight > 0, f, per_image(some, f))
-        return Units.of(f, span)

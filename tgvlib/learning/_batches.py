@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .. import primal_dual, spectral
 from .._common.devices import CPU, memory, move
-from ..fidelity import DataTerm, SquaredError, Units
+from ..fidelity import SolverTerm, SquaredError, Units
 from ..problem import Canvas, Loss, Problem, State, Steps
 from ..solver import start
 from ._ranks import Ranks
@@ -41,7 +41,7 @@ class Batches:
     """A fixed, seeded partition of the images. This process holds only its share of each batch."""
 
     def __init__(
-        self, term: DataTerm, targets: Tensor, size: int, seed: int, inner: Inner, ranks: Ranks
+        self, term: SolverTerm, targets: Tensor, size: int, seed: int, inner: Inner, ranks: Ranks
     ) -> None:
         inputs, weight = term.batch()
         self.inner, self.seed, self.ranks = inner, seed, ranks

@@ -15,7 +15,7 @@ from .._common.files import PathLike
 from .._common.progress import Bar
 from .._common.provenance import digest, hardware
 from .._common.spacing import Lengths, Spacing
-from ..fidelity import DataTerm, SquaredError
+from ..fidelity import DataTerm, SolverTerm, SquaredError
 from ..metrics import mse
 from ..problem import term_and_spacing
 from ..schemes import Scheme
@@ -228,7 +228,7 @@ def _cosine(step: int, steps: int) -> float:
 
 def _checked_pairs(
     inputs: Array, targets: Array, role: str, spacing: Lengths
-) -> tuple[DataTerm, Tensor, torch.device, Spacing]:
+) -> tuple[SolverTerm, Tensor, torch.device, Spacing]:
     """Return both where float64 can prepare them, and the device that the inputs came from."""
     given = inputs if isinstance(inputs, DataTerm) else as_images(inputs, f"{role}inputs")
     term, cell = term_and_spacing(given, spacing)
@@ -255,14 +255,14 @@ def _checked_pairs(
     )
 
 
-def _extras(term: DataTerm) -> list[Tensor]:
+def _extras(term: SolverTerm) -> list[Tensor]:
     """Return what tells a data term from denoising, as real tensors."""
     operator, weight = term.operator, term.batch()[1] if term.weighted else None
     parts = [weight, operator and operator.y.real, operator and operator.psf]
     return [part for part in parts if part is not None]
 
 
-def _response(term: DataTerm) -> list[float]:
+def _response(term: SolverTerm) -> list[float]:
     """Return a few numbers that tell an operator from another, since a function has no hash."""
     assert term.operator
     f = term.batch()[0][:1]
@@ -279,7 +279,7 @@ def _checked_weight(alpha: float, name: str) -> float:
     return weight
 
 
-def _validate(term: DataTerm, targets: Tensor, scheme: Scheme, inner: Inner) -> float:
+def _validate(term: SolverTerm, targets: Tensor, scheme: Scheme, inner: Inner) -> float:
     options = Options(
         boundary=inner.boundary,
         backend=inner.backend,

@@ -8,13 +8,13 @@ from torch import Tensor
 from .._common.arrays import Array, per_image
 from .._common.devices import exactly, move
 from .._common.spacing import Lengths, Spacing, shape_of
-from ..fidelity import DataTerm, SquaredError, Units
+from ..fidelity import DataTerm, SolverTerm, SquaredError, Units
 from ._canvas import Canvas
 
 _NO_STEP = 1e-12  # as its step goes to zero, a proximal map projects onto where G is finite
 
 
-class Custom(DataTerm):
+class Custom(SolverTerm):
     """Always shows the user's term its whole batch, in its own shape and units."""
 
     canvas: Canvas  # set by the problem
@@ -33,7 +33,7 @@ class Custom(DataTerm):
     def name(self) -> str:
         return type(self.term).__name__
 
-    def in_units(self, units: Units) -> DataTerm:
+    def in_units(self, units: Units) -> SolverTerm:
         f = units.express(self.whole)
         term = self.with_data(f, torch.ones_like(f) * (units.range / units.force))
         term.own_units = units
@@ -83,17 +83,19 @@ class Custom(DataTerm):
         return exactly(result.detach())
 
 
-def as_term(data: Array, spacing: Spacing | None = None) -> DataTerm:
+def as_term(data: Array, spacing: Spacing | None = None) -> SolverTerm:
     """Return the term that the solver works with. Plain images mean a squared error."""
     if spacing and (hasattr(data, "given") or not isinstance(data, DataTerm)):
         spacing.check_shape(shape_of(data))
     term = data if isinstance(data, DataTerm) else SquaredError(data)
+    if not isinstance(term, SolverTerm):
+        return Custom(term, spacing.dims if spacing else 2)
     dims = spacing.dims if spacing else term.dims
     own_prox = not str(type(term).prox.__module__).startswith("tgvlib.fidelity")
     return Custom(term, dims) if own_prox or not hasattr(term, "given") else term.over(dims)
 
 
-def term_and_spacing(data: Array, lengths: Lengths) -> tuple[DataTerm, Spacing]:
+def term_and_spacing(data: Array, lengths: Lengths) -> tuple[SolverTerm, Spacing]:
     """Return both, checked against each other. An operator on volumes needs no lengths."""
     spacing = None if lengths is None else Spacing.of(lengths)
     term = as_term(data, spacing)

@@ -11,7 +11,7 @@ from .._common.devices import move
 from .._common.files import PathLike
 from .._common.fourier import gain, half_pixel_shift
 from .._common.spacing import Lengths
-from ..fidelity import DataTerm, Operator, Units
+from ..fidelity import Operator, SolverTerm, Units
 from ..grid import pairs
 from ..schemes import DEFAULT, Scheme, get_scheme
 from ._canvas import Canvas
@@ -32,7 +32,7 @@ class Problem:
     tensors on the canvas. The boolean ``valid`` (3, P, Q) is where p may differ from zero.
     """
 
-    G: DataTerm
+    G: SolverTerm
     alpha1: Tensor  # (B, 1, 1, 1, 1)
     alpha0: Tensor  # (B, 1, 1, 1, 1)
     K: Tensor
@@ -106,7 +106,7 @@ class Problem:
     @classmethod
     def from_tensors(
         cls,
-        G: DataTerm,
+        G: SolverTerm,
         alpha1: Tensor,
         alpha0: Tensor,
         K: Tensor,
@@ -126,7 +126,7 @@ class Problem:
     @classmethod
     def in_units(
         cls,
-        term: DataTerm,
+        term: SolverTerm,
         inputs: Inputs,
         units: Units,
         boundary: str,
@@ -197,7 +197,7 @@ class Problem:
         return alpha1.minimum(100 * alpha0), alpha0.minimum(side * alpha1)
 
 
-def _laid_on(canvas: Canvas, G: DataTerm, images: Tensor, weight: Tensor) -> DataTerm:
+def _laid_on(canvas: Canvas, G: SolverTerm, images: Tensor, weight: Tensor) -> SolverTerm:
     G = G.with_data(canvas.extend(images), weight)
     if isinstance(G, Custom):
         G.canvas = canvas

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import piggyback
-from ..fidelity import DataTerm
+from ..fidelity import SolverTerm
 from ..problem import Coupling, Loss, Problem, State, Steps
 from ._compiled import ITERATIONS_PER_CALL, Compiled, iterate
 
@@ -93,7 +93,7 @@ class TorchIteration:
         return piggyback.filter_gradients(self.problem, self.state, self.adjoint, per_image=True)
 
 
-def choose_backend(backend: str, term: DataTerm, device: torch.device) -> str:
+def choose_backend(backend: str, term: SolverTerm, device: torch.device) -> str:
     """Check the choice. "auto" stays open only on CUDA, where the job's length decides."""
     if backend not in BACKENDS:
         raise ValueError(f"Unknown backend {backend!r}. Choose one of {', '.join(BACKENDS)}.")
