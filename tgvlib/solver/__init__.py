@@ -1,6 +1,6 @@
 """Minimise a data term plus TGV, to a tolerance and with bounds.
 
-`_solve` moves the problem to the solver's units, and `_driver` chooses a method. `_loop` then
+`_minimise` moves the problem to the solver's units, and `_driver` chooses a method. `_loop` then
 iterates on one of the `_backends`, asks `_stopping` for the error, and lets `_balance` adapt the
 steps. `_bounds` certifies the result, and `_autograd` differentiates it. `_sprint` is the
 short cut that `denoise` takes when nothing is asked of its accuracy.
@@ -10,11 +10,13 @@ from ._backends import choose_backend, start
 from ._bounds import bounds, lagrangian, upper_bound
 from ._driver import drive
 from ._memory import pixels_that_fit
+from ._minimise import minimiser
 from ._options import MAX_ITER, Options, check_limits
 from ._result import Result
 from ._run import Run
-from ._solve import costs_nothing, minimiser, solve
+from ._solve import solve
 from ._sprint import Schedule, Sprint
 from ._stopping import Value
+from ._trivial import costs_nothing
 
 __all__ = ["Result", "solve"]

@@ -8,9 +8,10 @@ from torch import Tensor
 from .._common.progress import task
 from ..problem import Loss, Problem
 from . import _pyramid
-from ._loop import Batch, Progress, run_to_the_end
+from ._loop import Batch, run_to_the_end
 from ._memory import images_at_a_time
 from ._options import Options
+from ._progress import Progress
 from ._run import Run, join
 from ._stopping import Distance, Gauge, is_easy
 

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from .. import primal_dual, spectral
-from .._common.progress import Task
 from ..problem import Loss, Problem, State, Steps
 from . import _balance
 from ._backends import start
 from ._compiled import ITERATIONS_PER_CALL
 from ._options import Options
+from ._progress import Progress
 from ._run import Run
 from ._stopping import Distance, Estimator, Gauge
 
@@ -19,7 +19,7 @@ _SHORTEST_STRIDE = 10  # iterations between two looks, which each cost a few ite
 _BAR_STRIDE = 64  # iterations between two updates of the progress bar
 
 
-def run_to_the_end(batch: "Batch", progress: "Progress") -> Iterator[tuple[Tensor, Run]]:
+def run_to_the_end(batch: "Batch", progress: Progress) -> Iterator[tuple[Tensor, Run]]:
     """Yield the numbers of the images as they finish, with their runs."""
     while batch.unfinished.any():
         batch.iterate(progress)
@@ -59,7 +59,7 @@ class Batch:
         age = run.age + run.iterations
         self.estimator = Estimator(gauge, self.iteration, age, options.tol, self.fft)
 
-    def iterate(self, progress: "Progress") -> None:
+    def iterate(self, progress: Progress) -> None:
         """Run until the next look at the error, and note how far the fields moved."""
         run, options = self.run, self.options
         # Looks come after a quarter of the run so far, and after an even number of iterations,
@@ -139,21 +139,3 @@ class Batch:
 
     def _watched(self) -> State:
         return self.iteration.adjoint if self.loss else self.iteration.state
-
-
-class Progress:
-    """Turns the errors of a batch into the share of its work that is done."""
-
-    def __init__(self, task: Task, run: Run, options: Options) -> None:
-        self.task, self.options, self.most = task, options, 0
-        self.done = (run.error <= options.tol).double()
-
-    def show(self, images: Tensor, run: Run) -> None:
-        if self.task.bar.disable:
-            return
-        # An error that falls like 1 / k has to fall by the factor that k still has to grow by.
-        expected = run.iterations * run.error / self.options.tol
-        share = run.iterations / expected.clamp(min=1, max=self.options.max_iter).nan_to_num(1.0)
-        self.done[images] = self.done[images].maximum(share.clamp(max=1))
-        self.most = max(self.most, int(run.iterations.max()))
-        self.task.report(float(self.done.mean()), f"iteration {self.most}")

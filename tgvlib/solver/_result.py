@@ -1,19 +1,10 @@
 """What a solve returns."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 from .._common.arrays import Array
-from ..fidelity import Units
-from ._run import Run
-
-
-class WarmStart(NamedTuple):
-    """What a warm start needs."""
-
-    run: Run
-    units: Units
-    layout: str
+from ._warm import WarmStart
 
 
 class _WhenAskedFor:
