@@ -94,15 +94,23 @@ def diagonal_steps(problem: Problem) -> Steps:
     >>> round(1 / steps.tau_u.item(), 2)  # 8 + 4√2
     13.66
     """
+    # All that matters of an operator here is the absolute sum of the taps in each of its entries.
     K, L = (wide(bank).abs().flatten(2).sum(2) for bank in (problem.K, problem.L))
-    # The absolute sums of the taps of each difference, and of each entry of E and of D².
-    D, root2 = [2 / h for h in problem.canvas.spacing], math.sqrt(2)
-    E = K.new_tensor(
-        [[D[j] * (k == i) + D[i] * (k == j != i) for k in range(len(D))] for i, j in pairs(len(D))]
-    )
-    E = E / K.new_tensor([[1 if i == j else root2] for i, j in pairs(len(D))])
-    D2 = (E * K.new_tensor(D)).sum(1)
-    columns = [D2.sum(), E.sum(0).max() * L.max(), K.max(), K.new_tensor(0)]
-    tau = torch.stack(columns).reciprocal().nan_to_num(posinf=0).expand(len(problem.alpha1), 4)
-    rows = D2 + (E * L.sum(1)).sum(1) + K.sum(1)
-    return Steps.of(tau, rows.max().reciprocal().expand(len(tau)), 1, problem.K)
+    D = [2 / h for h in problem.canvas.spacing]  # a difference has two taps of size 1 / h
+    rows = []
+    for i, j in pairs(len(D)):
+        row = [0.0] * len(D)
+        if i == j:  # the difference of w_i along its own axis
+            row[i] = D[i]
+        else:  # that of w_i along j, and that of w_j along i
+            row[i], row[j] = D[j] / math.sqrt(2), D[i] / math.sqrt(2)
+        rows.append(row)
+    E = K.new_tensor(rows)
+    D2 = E @ K.new_tensor(D)
+
+    no_slack = K.new_tensor(0)
+    column_sums = torch.stack([D2.sum(), E.sum(0).max() * L.max(), K.max(), no_slack])
+    row_sums = D2 + E @ L.sum(1) + K.sum(1)
+    tau, sigma = column_sums.reciprocal().nan_to_num(posinf=0), 1 / row_sums.max()
+    images = len(problem.alpha1)
+    return Steps.of(tau.expand(images, 4), sigma.expand(images), 1, problem.K)
