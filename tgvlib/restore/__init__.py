@@ -2,9 +2,10 @@
 
 from ._choices import Choices, Plane
 from ._deblur import deblur, deblur_with
-from ._denoise import Settings, automatic_settings, denoise, denoise_with
+from ._denoise import denoise, denoise_with
 from ._inpaint import inpaint, inpaint_with
 from ._mistakes import background_of, sigma_on_the_float_scale
+from ._settings import Settings, automatic_settings
 from ._weights import detail, detail_for, weights_for_noise
 
 __all__ = ["Settings", "automatic_settings", "deblur", "denoise", "inpaint"]

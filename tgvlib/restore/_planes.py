@@ -23,12 +23,17 @@ def range_of(values: Tensor) -> float:
     return high - low
 
 
+def groups_of(channels: Tensor) -> list[Tensor]:
+    """Keep three channels (C, M, N) together, and take any other number one by one."""
+    colour = len(channels) == 3 and not channels.is_complex()
+    return [channels] if colour else list(channels.split(1))
+
+
 def by_groups(
     channels: Tensor, restore: Callable[[Tensor], tuple[Tensor, list[Plane]]], progress: bool
 ) -> tuple[Tensor, list[Plane]]:
-    """Restore three channels (C, M, N) together, and any other number one by one."""
-    colour = len(channels) == 3 and not channels.is_complex()
-    groups, results, used = [channels] if colour else channels.split(1), [], []
+    """Restore each group of channels, and return the result with the settings of all planes."""
+    groups, results, used = groups_of(channels), [], []
     with task(progress):
         for n, group in enumerate(groups):
             with task(progress, share=1 / (len(groups) - n)):
