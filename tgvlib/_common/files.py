@@ -1,12 +1,16 @@
-"""Versioned `.npz` archives that hold no pickle and are never half-written."""
+"""Files that are never half-written, and versioned `.npz` archives that hold no pickle."""
 
+import glob
+import io
 import json
 import math
 import os
+import shutil
+import sys
 import uuid
 import zipfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -21,21 +25,75 @@ def cache_folder() -> Path:
     return Path(os.environ.get("TGVLIB_CACHE") or platformdirs.user_cache_dir("tgvlib"))
 
 
+class _CheckedFile(io.BufferedRandom):
+    """Hides its descriptor. Given one, Pillow and NumPy write to it and can miss a full disk."""
+
+    def fileno(self) -> int:
+        raise io.UnsupportedOperation("fileno")
+
+
 @contextmanager
 def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
-    """Open a temporary file that replaces `path` only once it is complete and on disk."""
-    path = Path(path)
-    if not path.parent.is_dir():
+    """Open a temporary file that replaces `path` only once it is complete and on disk.
+
+    A symbolic link is followed, and a file that is replaced hands on its owner and permissions.
+    """
+    real = Path(os.path.realpath(path))
+    if not real.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: its folder is missing. Create it first.")
-    temporary = path.with_name(f".{path.name[:40]}.{uuid.uuid4().hex[:8]}.part")
+    if real.exists() and not real.is_file():
+        raise ValueError(f"{path} is a folder or a device. Name a file.")
+    remove_leftovers(real)
+    temporary = real.with_name(f".{real.name[:40]}.{uuid.uuid4().hex[:8]}.part")
+    mode = 0o600 if real.exists() else 0o666
     try:
-        with temporary.open("x+b") as file:
+        raw = io.FileIO(temporary, "x+", opener=lambda name, flags: os.open(name, flags, mode))
+        with _CheckedFile(raw) as file:
+            with suppress(OSError):  # not every file system has locks
+                _lock(raw)
+            if real.exists():
+                _inherit(temporary, real)
             yield file
             file.flush()
-            os.fsync(file.fileno())
-        temporary.replace(path)
+            os.fsync(raw.fileno())
+            if sys.platform == "win32":  # which cannot rename an open file
+                file.close()
+            temporary.replace(real)
+    except OSError as error:
+        if error.errno and str(error.filename or temporary) == str(temporary):
+            raise OSError(error.errno, error.strerror, str(path)) from error
+        raise
     finally:
-        temporary.unlink(missing_ok=True)
+        with suppress(OSError):
+            temporary.unlink()
+
+
+def _lock(file: IO[bytes]) -> None:
+    """Mark a file as being written, until it is closed or its process dies. Fails if it is."""
+    if sys.platform != "win32":  # where an open file cannot be removed in any case
+        import fcntl
+
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+
+def _inherit(new: Path, old: Path) -> None:
+    if sys.platform != "win32":
+        for owner in ((-1, old.stat().st_gid), (old.stat().st_uid, -1)):
+            with suppress(OSError):
+                os.chown(new, *owner)
+    with suppress(OSError):  # not every file system has permissions
+        shutil.copystat(old, new)
+        if new.stat().st_gid != old.stat().st_gid:  # what one group might do, another may not
+            new.chmod(old.stat().st_mode & ~0o070)
+
+
+def remove_leftovers(path: Path) -> None:
+    """Remove what killed processes left when they were writing this file."""
+    for leftover in path.parent.glob(f".{glob.escape(path.name[:40])}.{'[0-9a-f]' * 8}.part"):
+        with suppress(OSError):
+            with leftover.open("rb") as file:
+                _lock(file)
+            leftover.unlink()
 
 
 def _plain(note: Any) -> Any:
@@ -85,6 +143,8 @@ def read_archive(
         file.seek(0)
         try:
             claimed = _claimed_bytes(file)
+            if claimed <= most_bytes and zipfile.ZipFile(file).testzip():
+                raise ValueError("A checksum fails.")
             file.seek(0)
             arrays = dict(np.load(file, allow_pickle=False)) if claimed <= most_bytes else {}
         except MemoryError:
