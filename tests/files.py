@@ -2,14 +2,19 @@
 
 import struct
 import zlib
+from pathlib import Path
 
 import numpy as np
+import pydicom
 import tifffile
 from PIL import Image, ImageCms
 from skimage import data
 
+from tgvlib.datasets import add_noise
+
 RGB = data.astronaut()[90:114, 190:222]
 GREY = np.ascontiguousarray(RGB[..., 1])
+NOISY = np.rint(add_noise(GREY, 20).clip(0, 255)).astype(np.uint8)
 ALPHA = (np.arange(GREY.size).reshape(GREY.shape) % 251).astype(np.uint8)
 PROFILE = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 
@@ -44,6 +49,40 @@ def npy(samples):
             np.save(file, samples)
 
     return save
+
+
+def record(**elements):
+    made = pydicom.Dataset()
+    made.update(elements)
+    return made
+
+
+def dicom(path, stored, syntax=None, stream=None, look="MONOCHROME2", bits=None, **elements):
+    """A DICOM file of stored numbers, or of a stream that holds them in some transfer syntax."""
+    made = record(SOPClassUID=pydicom.uid.CTImageStorage)
+    made.set_pixel_data(stored, look, bits or 8 * stored.itemsize)
+    made.update(elements)
+    if syntax:
+        made.file_meta.TransferSyntaxUID = syntax
+        made.PixelData = pydicom.encaps.encapsulate([bytes(stream)])
+        made["PixelData"].VR = "OB"
+    made.save_as(path, enforce_file_format=True)
+
+
+def dicom_series(folder, stored, corners=None, axes=(1, 0, 0, 0, 1, 0), number=1, each=None):
+    """A file for each slice. Neither their names nor their numbers follow their places."""
+    Path(folder).mkdir(exist_ok=True)
+    for name, z in enumerate(np.random.default_rng(0).permutation(len(stored))):
+        corner = (5, -7, 2 * z) if corners is None else corners[z]
+        elements = {
+            "SeriesInstanceUID": f"1.2.{number}",
+            "SeriesNumber": number,
+            "InstanceNumber": name,
+            "ImagePositionPatient": [f"{x:.4f}" for x in corner],
+            "ImageOrientationPatient": [f"{x:.6f}" for x in axes],
+            "PixelSpacing": [0.8, 1.1],
+        }
+        dicom(Path(folder, f"{number}-{name}"), stored[z], **elements | (each(z) if each else {}))
 
 
 RAMP = np.tile(np.arange(256, dtype=np.uint16) * 257, (3, 1))

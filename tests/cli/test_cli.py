@@ -1,7 +1,6 @@
 """The commands, as someone at a terminal meets them."""
 
 import re
-import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -11,40 +10,19 @@ import nibabel
 import numpy as np
 import pytest
 import tifffile
-from files import GREY, RGB
+from files import GREY, NOISY, RGB
 from PIL import Image
 from scipy import ndimage
 from skimage import data
 
 import tgvlib
-from tgvlib import cli
 from tgvlib._common.devices import present_devices
 from tgvlib.cli import _learn, _parser
 from tgvlib.datasets import add_noise
 from tgvlib.images import read
 from tgvlib.schemes import scheme_names
 
-NOISY = np.rint(add_noise(GREY, 20).clip(0, 255)).astype(np.uint8)
 BOOK = Path(__file__).parents[2] / "book"
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    """Run a command line in an empty folder, and return its exit status, output and errors."""
-    monkeypatch.chdir(tmp_path)
-    Image.fromarray(NOISY).save("noisy.png")
-
-    def run(line):
-        try:
-            status = cli.main(shlex.split(line)) or 0
-        except SystemExit as stop:
-            status = stop.code
-        out, err = capsys.readouterr()
-        errors = [line for line in err.splitlines() if line.startswith("tgvlib: ")]
-        errors = [line for line in errors if not re.search("compiling|images \\[|tiles: ", line)]
-        return (1, out, [*errors, status]) if isinstance(status, str) else (status, out, errors)
-
-    return run
 
 
 def values(name):
@@ -55,7 +33,7 @@ def test_a_file_gives_what_the_library_does_in_one_line(run):
     status, out, _ = run("denoise noisy.png out.png")
     assert status == 0
     assert re.fullmatch(
-        r"noisy.png -> out.png: sigma 0\.\d+ \(estimated\), alpha1 .*; converged.*\n", out
+        r"noisy.png -> out.png: sigma 0\.\d+ \(estimated\), alpha1 .*; quick solve.*\n", out
     )
     assert abs(values("out.png") - tgvlib.denoise(NOISY).clip(0, 1)).max() <= 0.5 / 255
     run("denoise noisy.png given.tif --alpha1 0.1 --alpha0 0.05 --scheme standard --tol 0.01")
@@ -106,8 +84,11 @@ def test_a_file_is_replaced_only_by_force(run):
     assert Path("noisy.png").read_bytes() != before
 
 
-def test_an_unconverged_result_says_so(run):
-    status, out, _ = run("denoise noisy.png out.png --max-iter 5")
+def test_converged_is_said_only_of_what_was_tested(run):
+    for options in ("--tol 0.001", "--alpha1 0.05"):
+        assert "; converged" in run(f"denoise noisy.png out.png --force {options}")[1]
+    assert "converged" not in run("denoise noisy.png out.png --force --sigma 0.1")[1]
+    status, out, _ = run("denoise noisy.png out.png --force --max-iter 5")
     assert (status, "NOT converged" in out) == (3, True)
 
 
@@ -184,6 +165,7 @@ def test_every_example_in_the_help_and_the_book_runs(run):
         Path(folder).mkdir()
         crop = add_noise(data.camera()[100:132, 200:260], sigma).clip(0, 255)
         Image.fromarray(crop.astype(np.uint8)).save(f"{folder}/a.png")
+    files.dicom_series("study", np.stack([files.deep(GREY[:12, :14])] * 3))
     nibabel.Nifti1Image(np.stack([GREY[:12, :14]] * 3, -1), np.eye(4)).to_filename("head.nii.gz")
     lines = [line for examples in _parser._EXAMPLES.values() for line in examples]
     for page in ("your-images.md", "command-line.md"):

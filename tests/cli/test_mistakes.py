@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import tifffile
+from astropy.io import fits
 from PIL import Image
 from scipy import ndimage
 from skimage import data
@@ -97,3 +98,16 @@ def test_masked_arrays():
     np.testing.assert_array_equal(
         tgvlib.inpaint(masked(9), SCRATCH), tgvlib.inpaint(BYTES / 255, SCRATCH)
     )
+
+
+def test_each_colour_of_a_bayer_mosaic_is_restored_alone(capsys):
+    raw = (BYTES / 255 * np.tile([[1, 0.5], [0.5, 0.2]], (24, 30)))[:47]
+    fits.writeto("in.fits", raw, fits.Header({"BAYERPAT": "RGGB"}))
+    cli.main(["denoise", "in.fits", "out.fits", "--alpha1", "0.03"])
+    assert "mosaic" in capsys.readouterr().out
+    for part in (np.s_[::2, ::2], np.s_[1::2, 1::2]):
+        expected = tgvlib.denoise(raw[part][::-1], 0.03)[::-1]
+        np.testing.assert_allclose(fits.getdata("out.fits")[part], expected, atol=1e-6)
+    with pytest.raises(SystemExit, match="1"):
+        cli.main(["deblur", "in.fits", "sharp.fits", "--gaussian", "1"])
+    assert "Bayer mosaic" in capsys.readouterr().err

@@ -1,5 +1,8 @@
 """Files that hold volumes."""
 
+from pathlib import Path
+
+import files
 import nibabel
 import numpy as np
 import pytest
@@ -72,3 +75,30 @@ def test_plain_pages_are_a_volume_only_if_a_spacing_says_so():
     np.testing.assert_allclose(tifffile.imread("one.tif"), wanted(VOLUME, (2, 1, 1)), atol=1e-5)
     with pytest.raises(SystemExit, match="one length for each axis"):
         main(["denoise", "in.tif", "bad.tif", "--spacing", "2"])
+
+
+def test_a_spacing_that_is_given_goes_into_a_new_header():
+    tifffile.imwrite("in.tif", VOLUME, photometric="minisblack")
+    main(["denoise", "in.tif", "out.nii", "--spacing", "2", "1", "1.5", *WEIGHTS])
+    assert nibabel.load("out.nii").header.get_zooms() == (1.5, 1, 2)
+
+
+@pytest.mark.parametrize("axis", range(3))
+def test_slices_are_taken_along_the_thick_axis(axis):
+    affine = np.diag([*np.roll([5, 1, 1], axis), 1])
+    nibabel.Nifti1Image(np.moveaxis(VOLUME, 0, axis), affine).to_filename("in.nii")
+    main(["denoise", "in.nii", "out.nii", "--slices", *WEIGHTS])
+    result = np.moveaxis(nibabel.load("out.nii").get_fdata(), axis, 0)[3]
+    # The pages of a file are restored upright, and this scheme is not its own mirror image.
+    expected = wanted(VOLUME[3].T[::-1], None)[::-1].T if axis == 2 else wanted(VOLUME[3], None)
+    np.testing.assert_allclose(result, expected, atol=2e-3)
+
+
+def test_a_dicom_series_is_one_volume_if_the_output_is_a_file():
+    stored = np.rint(1000 * VOLUME + 1024).astype(np.uint16)
+    files.dicom_series("study", stored, each=lambda z: {"RescaleIntercept": -1024})
+    main(["denoise", "study", "out.nii.gz", "--alpha1", "20", "--scheme", "standard"])
+    expected = denoise(stored - 1024.0, 20, scheme="standard", spacing=(2, 0.8, 1.1))
+    np.testing.assert_allclose(nibabel.load("out.nii.gz").get_fdata().T[:, ::-1], expected, atol=1)
+    main(["denoise", "study", "each", *WEIGHTS])
+    assert len(list(Path("each").glob("*.tif"))) == len(VOLUME)

@@ -3,6 +3,7 @@
 import struct
 import sys
 from dataclasses import replace
+from pathlib import Path
 
 import nibabel
 import numpy as np
@@ -23,11 +24,6 @@ PLACE = [
     (34735, "H", 8, (1, 1, 0, 1, 3072, 0, 1, 32633), True),
     (34737, "s", 0, "WGS 84|", True),
 ]
-
-
-@pytest.fixture(autouse=True)
-def _in_a_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
 
 
 def copy(source, target):
@@ -178,6 +174,28 @@ def test_heic_is_read():
     ramp = np.broadcast_to(np.arange(0, 240, 3, dtype=np.uint8)[:, None], (64, 80, 3))
     pillow_heif.from_pillow(Image.fromarray(ramp.copy())).save("in.heic", quality=95)
     np.testing.assert_allclose(next(images.read("in.heic")).values, ramp / 255, atol=0.02)
+
+
+def test_heic_of_the_general_brand_keeps_its_colour_space_and_its_xmp():
+    xmp = b'<x:xmpmeta><rdf:Description dc:title="Dusk"/></x:xmpmeta>'
+    heif = pillow_heif.from_pillow(Image.fromarray(GREY).convert("RGB"))
+    space = {"color_primaries": 9, "transfer_characteristics": 16}
+    heif.info["nclx_profile"] = space | {"matrix_coefficients": 6, "full_range_flag": 1}
+    heif.save("in.heic", xmp=xmp, save_nclx_profile=True)
+    content = Path("in.heic").read_bytes()
+    Path("in.heif").write_bytes(content[:8] + b"mif1" + content[12:])
+    assert copy("in.heif", "out.png") == ["PNG cannot keep the XMP notes"]
+    assert b"cICP\x09\x10\x00\x01" in Path("out.png").read_bytes()
+    assert copy("in.heif", "out.tif") == ["TIFF cannot keep the gamma and colour space"]
+    assert xmp in Path("out.tif").read_bytes()
+
+
+def test_xmp_does_not_turn_a_picture_twice():
+    Image.fromarray(GREY).save("in.webp", lossless=True, xmp=b'<a tiff:Orientation="6"/>')
+    copy("in.webp", "out.webp")
+    for name in ("in.webp", "out.webp"):
+        (picture,) = images.read(name)
+        np.testing.assert_allclose(picture.values[..., 0], np.rot90(GREY, -1) / 255)
 
 
 def test_a_missing_extra_is_named(monkeypatch):

@@ -21,7 +21,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     except EXPECTED as error:
         sys.exit(one_line(error))
     except KeyboardInterrupt:
-        print("tgvlib: interrupted. No file was left half-written.", file=sys.stderr)
+        folder = hasattr(options, "resume") and options.source.is_dir() and options.target.is_dir()
+        advice = " --resume does the rest." * (folder and options.source != options.target)
+        print(f"tgvlib: interrupted. No file was left half-written.{advice}", file=sys.stderr)
         status = 130
     if status:
         sys.exit(status)

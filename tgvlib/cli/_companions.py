@@ -1,7 +1,9 @@
-"""The blur and the mask that come with an image, from their own files."""
+"""The blur, the mask and the map of strengths that come with an image, from their own files."""
 
+import itertools
 import math
 from argparse import Namespace
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,10 +14,32 @@ from ..restore import background_of
 
 
 class Companion(NamedTuple):
-    """One blur or mask for all pages, or a mask for each, and what to say about reading it."""
+    """One array for all pages, or one for each, and what to say about reading it."""
 
     pages: list[np.ndarray]
     notes: tuple[str, ...] = ()
+    name: str = ""  # of one that must have the picture's size
+
+    def for_pages_of(self, source: Iterator[images.Picture]) -> Iterator[np.ndarray | None]:
+        """Yield its page for each of a file's: the only one, that of the slice, or its own."""
+        if len(self.pages) < 2:
+            return itertools.repeat(self.pages[0] if self.pages else None)
+        stacks = [page.stack for page in source]
+        turns = stacks[0].interleaved if stacks[0] and stacks[0].slices == len(self.pages) else 0
+        if not turns and len(stacks) != len(self.pages):
+            raise ValueError(
+                f"It has {len(stacks)} page(s), and the {self.name} {len(self.pages)}. "
+                f"Pass one {self.name}, or one each."
+            )
+        return itertools.cycle([page for page in self.pages for _ in range(turns or 1)])
+
+    def check_size(self, page: np.ndarray | None, picture: images.Picture) -> None:
+        if self.name and page is not None and page.shape != picture.values.shape[:2]:
+            raise ValueError(
+                "It has {1}×{0} pixels, and the {name} {3}×{2}. Give both the same size.".format(
+                    *picture.values.shape[:2], *page.shape, name=self.name
+                )
+            )
 
 
 def companion(options: Namespace) -> Companion:
@@ -24,7 +48,7 @@ def companion(options: Namespace) -> Companion:
         pages, notes = zip(*(_mask(x) for x in images.read(options.mask)), strict=True)
         if not any(page.any() for page in pages):
             raise ValueError(f"{options.mask} marks no pixel. Paint the missing ones white.")
-        return Companion(list(pages), tuple(filter(None, notes)))
+        return Companion(list(pages), tuple(filter(None, notes)), "mask")
     if getattr(options, "gaussian", None):
         reach = math.ceil(4 * options.gaussian)
         if reach > 1000:

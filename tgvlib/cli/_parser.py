@@ -26,6 +26,8 @@ _EXAMPLES = {
         "tgvlib denoise noisy.png best.tif --sigma 0.1 --scheme natural-best",
         "tgvlib denoise scans restored --alpha1 0.05 --alpha0 0.1",
         "tgvlib denoise head.nii.gz clean.nii.gz --spacing 3 1 1",
+        "tgvlib denoise noisy.png clean.png --removed noise.png",
+        "tgvlib denoise scans as-tiff --format tif",
     ],
     "deblur": [
         "tgvlib deblur blurred.png sharp.png --gaussian 1.5",
@@ -50,6 +52,10 @@ def positive(text: str) -> float:
     if not 0 < float(text) < math.inf:
         raise argparse.ArgumentTypeError(f"{text} is not a positive number")
     return float(text)
+
+
+def ending(text: str) -> str:
+    return "." + text.lower().lstrip(".")
 
 
 def count(text: str) -> int:
@@ -77,7 +83,10 @@ def parser() -> argparse.ArgumentParser:
         own.set_defaults(module=module)
         return own
 
-    denoise = command("denoise", "._restore", "remove noise from a file, or a folder of them")
+    series = "\nA folder with a DICOM series becomes one volume, if OUT is a file."
+    denoise = command(
+        "denoise", "._restore", "remove noise from a file, or a folder of them", series
+    )
     _restoring(denoise, True)
     sides = "a voxel's sides: between slices, rows and columns (default: the file's own)"
     denoise.add_argument("--spacing", type=positive, nargs="+", metavar="LENGTH", help=sides)
@@ -128,7 +137,13 @@ def _restoring(parser: argparse.ArgumentParser, noisy: bool) -> None:
     tol = "the RMS error, of the range (default: 0.001, or what the noise hides)"
     add("--tol", type=positive, default=TOL, help=tol)
     add("--max-iter", type=count, default=200_000, help="when to give up (default: 200000)")
-    _common(parser)
+    removed = "also write the input less the result; in unsigned integers, about mid-grey"
+    add("--removed", type=Path, metavar="PATH", help=removed)
+    add("--format", type=ending, metavar="ENDING", help="write a folder as tif, png, nii.gz, ...")
+    only = "the extensions of a FITS file, or the number of a DICOM series, to restore"
+    add("--only", nargs="+", default=(), metavar="NAME", help=only)
+    finish = "finish a stopped folder: skip the results that exist"
+    _common(parser).add_argument("--resume", action="store_true", help=finish)
 
 
 def _learning(parser: argparse.ArgumentParser) -> None:
@@ -152,6 +167,9 @@ def _device(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--device", default="cpu", help=choices)
 
 
-def _common(parser: argparse.ArgumentParser) -> None:
+def _common(parser: argparse.ArgumentParser) -> Any:
+    """Add what all commands that write have. Returns the options on files that exist."""
     _device(parser)
-    parser.add_argument("--force", action="store_true", help="replace files that exist")
+    existing = parser.add_mutually_exclusive_group()
+    existing.add_argument("--force", action="store_true", help="replace files that exist")
+    return existing

@@ -1,12 +1,79 @@
-"""Which files to read, and whether a file may be written."""
+"""Which files to read, where their results go, and whether a file may be written."""
 
+import os
+import re
 import sys
 import tempfile
+from argparse import Namespace
 from pathlib import Path
+from typing import NamedTuple
 
-from ..images import FORMATS, ending_of, format_of
+from ..images import FORMATS, ending_of, format_for, format_of, header_of_pair, holds_picture
 
 _LITTER = "thumbs.db", "desktop.ini"
+_ENDING = re.compile(r"(?<=.)\.[a-z]\w{1,3}(\.(gz|bz2|xz|fz))?$", re.IGNORECASE)
+
+
+class Job(NamedTuple):
+    """An input, and the files that are made of it."""
+
+    source: Path
+    target: Path
+    removed: Path | None
+
+    @property
+    def outputs(self) -> list[Path]:
+        return [self.target, self.removed] if self.removed else [self.target]
+
+
+def jobs(options: Namespace) -> list[Job]:
+    """Return a job for a file or a DICOM series, or one for each image of a folder."""
+    source, places = options.source, [x for x in (options.target, options.removed) if x]
+    if options.format:
+        format_for(Path(f"--format {options.format}"))
+    if len({real(place) for place in places}) < len(places):
+        raise ValueError("--removed names the result itself. Name another place.")
+    if options.removed and real(options.removed) == real(source):
+        raise ValueError("--removed names the input itself. Name another place.")
+    if options.resume and real(options.target) == real(source):
+        raise ValueError("--resume cannot tell results from inputs. Name another place for them.")
+    sources = images_in(source) if source.is_dir() else [source]
+    if source.is_dir():
+        series = sum(_format(path) == "DICOM" for path in sources)
+        if series and ending_of(options.target) and not options.target.is_dir():
+            sources = [source]
+        else:
+            _make_folders(places, source)
+            if series > 1:
+                _say("each DICOM file is restored alone. For one volume, name a .nii.gz file.")
+
+    def output(place: Path, path: Path) -> Path:
+        if place.is_dir():
+            return place / _name_for(path, options.format)
+        if options.format and place is options.target and ending_of(place) != options.format:
+            raise ValueError(f"--format is for folders. End {place} in {options.format} instead.")
+        return place
+
+    removed = options.removed
+    return [Job(x, output(options.target, x), removed and output(removed, x)) for x in sources]
+
+
+def real(path: Path) -> Path:
+    return Path(os.path.realpath(path))
+
+
+def _say(text: str) -> None:
+    print(f"tgvlib: {text}", file=sys.stderr)
+
+
+def _make_folders(places: list[Path], source: Path) -> None:
+    for place in places:
+        if place.is_file():
+            raise ValueError(f"{place} is a file, and {source} a folder. Name a folder for both.")
+    for place in places:
+        if ending_of(place) and not place.exists():
+            _say(f"{place} becomes a folder, since only a DICOM series makes one file.")
+        place.mkdir(parents=True, exist_ok=True)
 
 
 def images_in(folder: Path) -> list[Path]:
@@ -15,41 +82,45 @@ def images_in(folder: Path) -> list[Path]:
     for path in sorted(folder.iterdir()):
         if path.name.startswith(".") or path.name.lower() in _LITTER:
             continue
-        if not path.is_dir() and (ending_of(path) or _holds_image(path)):
+        if path.is_dir():
+            _say(f"skipped {path}, which is a folder.")
+        elif not (ending_of(path) or (path.is_file() and holds_picture(path))):
+            _say(f"skipped {path}, which is not an image.")
+        elif _format(path) != "NIfTI" or header_of_pair(path) in (None, path):  # a pair is one
             found.append(path)
-        else:
-            reason = "a folder" if path.is_dir() else "not an image"
-            print(f"tgvlib: skipped {path}, which is {reason}.", file=sys.stderr)
     if not found:
         raise ValueError(f"{folder} holds no images. Name a folder of PNG, JPEG or TIFF files.")
     return found
 
 
-def _holds_image(path: Path) -> bool:
+def _format(path: Path) -> str | None:
     try:
-        return path.is_file() and format_of(path) is not None
+        return format_of(path) if path.is_file() else None
     except OSError:
-        return True  # so that it is reported in its turn
+        return None  # which is reported in its turn
 
 
-def name_in(folder: Path, source: Path) -> Path:
-    """Return the result's path: the same name, with its true format's ending if it has none."""
+def _name_for(source: Path, ending: str | None) -> str:
+    """Return the result's name: the same, with an ending that we write if it has none."""
+    if ending:
+        return _ENDING.sub("", source.name) + ending
+    if source.is_dir():
+        return real(source).name + ".nii.gz"
     if ending_of(source):
-        return folder / source.name
-    kind = (format_of(source) or "").upper()
+        return source.name
+    kind = (_format(source) or "").upper()
     own = (ending for ending, format in FORMATS.items() if format.name.upper() == kind)
-    ending = next(own, ".tif" if kind == "DICOM" else ".png")
-    return folder / (source.name + ending)
+    return source.name + next(own, ".tif" if kind == "DICOM" else ".png")
 
 
-def check_writable(path: Path, force: bool) -> None:
+def check_writable(path: Path, force: bool, or_else: str = "") -> None:
     """Find out now, and not after the work, that a file cannot be written."""
     if path.exists() and not path.is_file():
         raise ValueError(f"{path} is a folder or a device. Name a file.")
     if path.exists() and not force:
-        raise ValueError(f"{path} exists. Pass --force to replace it.")
+        raise ValueError(f"{path} exists. Pass --force to replace it{or_else}.")
     try:
-        tempfile.TemporaryFile(dir=path.parent).close()
+        tempfile.TemporaryFile(dir=real(path).parent).close()
     except OSError as error:
         reason = "its folder does not exist" if not path.parent.exists() else error.strerror
         raise ValueError(f"Cannot write {path}: {reason}. Name another place.") from None

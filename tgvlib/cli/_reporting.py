@@ -9,6 +9,7 @@ def one_line(error: BaseException, about: object = "") -> str:
     text = " ".join(str(error).split())
     if isinstance(error, OSError) and error.strerror:
         text = f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror}."
+        about = error.filename or about  # which may be the output
     elif "ran out of memory" in text:
         text = text.partition(". ")[0] + ". Close other programs on it, or use --device cpu."
     elif "allocate" in text or (isinstance(error, MemoryError) and not text):

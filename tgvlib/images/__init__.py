@@ -1,7 +1,9 @@
 """Image files as people have them, read and written with their depth, alpha and profile."""
 
+from ._nifti import header_of_pair
 from ._picture import Picture, Stack, full_scale
-from ._reading import format_of, read
-from ._writing import FORMATS, check_fit, ending_of, format_for, write
+from ._reading import format_of, holds_picture, read
+from ._removed import removed
+from ._writing import FORMATS, Format, check_fit, ending_of, format_for, write, writing
 
 __all__ = ["Picture", "read", "write"]

@@ -13,6 +13,7 @@ from PIL import Image, ImageCms
 from .._common import limits
 
 EXIF = "camera notes (EXIF)"
+PLACE = "place in the patient"  # the affine map from (column, row, slice) to NIfTI's axes, in mm
 
 
 class Refusal(Exception):  # noqa: N818
@@ -26,6 +27,8 @@ class Stack(NamedTuple):
     interleaved: int  # such as the channels, whose pages take turns
     spacing: tuple[float, ...]  # between slices, rows and columns, as the file has it
     flipped: bool = False  # whether the file stores the rows from the bottom up
+    microns: float | None = None  # in the unit of the spacing, if that is known
+    repeats: int = 1  # how many such runs of pages the file has, such as its time points
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +58,8 @@ class Picture:
     stack : tuple, optional
         If a volume starts at this page: its `slices`, how many volumes are `interleaved` page by
         page, and its `spacing` between slices, rows and columns.
+    mosaic : int
+        For a colour camera's raw frame, the side of its square of colour filters. Otherwise 1.
     """
 
     values: np.ndarray
@@ -66,6 +71,7 @@ class Picture:
     missing: np.ndarray | None = None
     metadata: Mapping[str, Any] = field(default_factory=dict)
     stack: Stack | None = None
+    mosaic: int = 1
 
 
 def full_scale(dtype: np.dtype) -> int:
@@ -93,6 +99,20 @@ def from_samples(samples: np.ndarray, has_alpha: bool = False) -> Picture:
 
 def noted(picture: Picture, note: str) -> Picture:
     return replace(picture, notes=(*picture.notes, note))
+
+
+def if_any(missing: np.ndarray) -> np.ndarray | None:
+    return missing if missing.any() else None
+
+
+def joined(pages: list[np.ndarray], shape: tuple[int, ...], source: str) -> np.ndarray:
+    """Return pages as one array, whose shape comes from `source`."""
+    if sum(page.size for page in pages) != math.prod(shape) or len({x.shape for x in pages}) > 1:
+        raise ValueError(
+            f"The {source} calls for the shape {shape}, which the pages do not fill. "
+            "Pass all its pages, or write a .tif file."
+        )
+    return np.stack(pages).reshape(shape)
 
 
 def check_size(height: int, width: int, samples: int) -> None:

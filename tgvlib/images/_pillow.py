@@ -1,8 +1,9 @@
 """The formats that Pillow reads, and what PNG and a camera say about a picture."""
 
+import re
 import struct
 import warnings
-from collections.abc import Iterator
+import zlib
 from contextlib import suppress
 from dataclasses import replace
 from typing import IO, Any
@@ -25,8 +26,9 @@ from ._picture import (
 # EPS would run a program, and of the others Pillow knows only the names.
 _NOT_READ = "EPS", "BUFR", "GRIB", "HDF5", "MPEG", "WMF"
 _STILL = "MPO", "PSD"  # their further frames are views or layers
+COLOUR_SPACE = "gamma and colour space"
 PNG_CHUNKS = {
-    "gamma and colour space": (b"gAMA", b"cHRM", b"sRGB", b"cICP"),
+    COLOUR_SPACE: (b"gAMA", b"cHRM", b"sRGB", b"cICP"),
     "PNG text notes": (b"tEXt", b"zTXt", b"iTXt"),
 }
 
@@ -35,7 +37,7 @@ def format_of(file: IO[bytes]) -> str | None:
     """Return Pillow's name for a file's format, if it reads that."""
     Image.init()
     file.seek(0)
-    head = file.read(16)
+    head = file.read(16).ljust(16, b"\xff")  # some of Pillow's tests fail on fewer bytes
     for name, (opener, accepts) in Image.OPEN.items():
         if name in _NOT_READ or (accepts and accepts(head) is not True):
             continue
@@ -55,6 +57,7 @@ def read(file: IO[bytes], kind: str) -> Picture:
     if head[8:16] == b"WEBPVP8X":  # its decoder allocates the canvas as it opens the file
         width, height = (int.from_bytes(head[n : n + 3], "little") + 1 for n in (24, 27))
         check_size(height, width, height * width)
+    chunks = _png_chunks(file) if kind == "PNG" else {}
     file.seek(0)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*EXIF")  # damaged camera notes do no harm to the pixels
@@ -72,10 +75,7 @@ def read(file: IO[bytes], kind: str) -> Picture:
         picture = _from_image(image)
     else:
         picture = from_samples(deep, deep.shape[2:] in ((2,), (4,)))
-    if kind == "PNG":
-        metadata |= _png_chunks(file)
-    elif image.info.get("xmp"):
-        metadata["XMP notes"] = image.info["xmp"]
+    metadata |= chunks if kind == "PNG" else xmp_notes(image.info.get("xmp"))
     picture = replace(picture, profile=image.info.get("icc_profile") or None, metadata=metadata)
     if image.mode == "CMYK":
         picture = without_ink(picture)
@@ -94,6 +94,15 @@ def camera_notes(exif: Image.Exif) -> dict[str, Any]:
         return {EXIF: exif.tobytes()} if exif else {}
     except (ValueError, TypeError, struct.error):
         return {f"damaged {EXIF}": None}  # which no format keeps, so that it is named
+
+
+def xmp_notes(xmp: bytes | None) -> dict[str, Any]:
+    """Return the XMP of a picture that has been made upright, if it has any."""
+    return {"XMP notes": _upright(bytes(xmp))} if xmp else {}
+
+
+def _upright(xmp: bytes) -> bytes:
+    return re.sub(rb"(tiff:Orientation(=[\"']|>))[2-8]", rb"\g<1>1", xmp)
 
 
 def _deep_samples(file: IO[bytes], image: Any, head: bytes) -> np.ndarray | None:
@@ -122,16 +131,15 @@ def _from_image(image: Image.Image) -> Picture:
 
 
 def _png_chunks(file: IO[bytes]) -> dict[str, list[bytes]]:
-    def chunks() -> Iterator[tuple[str, bytes]]:
-        file.seek(8)
-        while len(head := file.read(8)) == 8 and head[4:] != b"IEND":
-            length, end = int.from_bytes(head[:4]), file.tell()
-            for words, names in PNG_CHUNKS.items():
-                if head[4:] in names:
-                    yield words, head[4:] + file.read(length)
-            file.seek(end + length + 4)
-
+    """Return the chunks to keep. Test the pixels' checksums on the way, which Pillow does not."""
     found: dict[str, list[bytes]] = {}
-    for words, chunk in chunks():
-        found.setdefault(words, []).append(chunk)
+    size = file.seek(0, 2)
+    file.seek(8)
+    while len(head := file.read(8)) == 8 and (name := head[4:]) != b"IEND":
+        chunk = name + file.read(min(int.from_bytes(head[:4]), size))
+        if file.read(4) != zlib.crc32(chunk).to_bytes(4) and name == b"IDAT":
+            raise ValueError("its pixels fail their checksum")
+        for words, names in PNG_CHUNKS.items():
+            if name in names:
+                found.setdefault(words, []).append(_upright(chunk))
     return found

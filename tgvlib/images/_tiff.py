@@ -1,7 +1,9 @@
-"""TIFF files, page by page."""
+"""Reading a TIFF, page by page."""
 
 import itertools
+import json
 import logging
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -15,6 +17,7 @@ from . import _tiff_tags
 from ._picture import (
     Picture,
     Refusal,
+    Stack,
     check_size,
     described,
     from_samples,
@@ -26,6 +29,7 @@ from ._tiff_stacks import stacks
 
 _PER_INCH = {2: 1.0, 3: 2.54}  # by the tag ResolutionUnit
 _GREY = PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE
+_RAW = PHOTOMETRIC.CFA, PHOTOMETRIC.LINEAR_RAW
 
 
 @contextmanager
@@ -53,34 +57,72 @@ def read(file: IO[bytes]) -> Iterator[Picture]:
         tiff = tifffile.TiffFile(file)
         every: list[Any] = [page.aspage() for page in tiff.pages]
         pages = [page for page in every if not (page.is_reduced or page.is_mask)] or every
-        announced = (tiff.imagej_metadata or {}).get("images", 1)
-    if any(page.imagedepth > 1 for page in pages):
-        raise Refusal("packs a volume into one page. Save it with a page for each slice.")
-    numbers, starts = itertools.count(), {}
+        _check(tiff, pages, file)
     masks = {a.index: b for a, b in itertools.pairwise(every) if b.is_mask and not b.is_reduced}
-    for page in pages:
-        check_size(page.imagelength, page.imagewidth, sum(other.size for other in pages))
-        ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))
-        if max(ends) > tiff.filehandle.size:
-            raise EOFError("it is shorter than its header says")
+    numbers = order = [page.index for page in pages]
+    starts, count = dict[int, Stack](), itertools.count()
     with suppress(Exception), _strictly():  # a damaged description leaves the pages readable
-        starts = stacks(tiff)
-    for page in pages:
+        order, starts = stacks(tiff, numbers)
+    notes = []
+    if any(page.subifds or (page.is_reduced and pages is not every) for page in every):
+        notes.append("its smaller copies are left out")
+    packed = len(every) == 1 and _is_packed(tiff, pages[0])
+    if stale := not packed and (tiff.imagej_metadata or {}).get("images", 1) > len(every):
+        notes.append("it has fewer pages than it declares, so it may be truncated")
+    for page in (every[number] for number in order):
         with _strictly():
             metadata = _tiff_tags.read(tiff, page, file)
-            # ImageJ stores a large stack behind a single directory.
-            packed = len(every) == 1 and (announced > 1 or tiff.is_shaped)
-            packed = packed and tiff.series[0].size > page.size
-            if packed:
-                check_size(page.imagelength, page.imagewidth, tiff.series[0].size)
             frames = (
                 tiff.series[0].asarray().reshape(-1, *page.shape) if packed else [page.asarray()]
             )
             mask = masks[page.index].asarray() > 0 if page.index in masks else None
+        if stale:
+            metadata.pop(_tiff_tags.LAYOUT, None)
+        if order != numbers:
+            metadata[_tiff_tags.ORDER] = numbers.index(page.index)
         for samples in frames:
             last = np.moveaxis(samples, 0, -1) if page.axes[0] == "S" else samples
-            yield replace(_picture(page, last, mask, metadata), stack=starts.get(next(numbers)))
+            picture, stack = _picture(page, last, mask, metadata), starts.get(next(count))
+            yield replace(picture, notes=(*picture.notes, *notes), stack=None if stale else stack)
             metadata = _tiff_tags.for_later_frames(metadata)
+
+
+def _check(tiff: Any, pages: list[Any], file: IO[bytes]) -> None:
+    """Refuse what the directories alone show to be of no use."""
+    if not pages:
+        raise EOFError("it ends before its first page")
+    file.seek(8)
+    canon, first = file.read(3) == b"CR\2", pages[0]
+    if canon or first.is_dng or first.photometric in _RAW or (first.is_reduced and first.subifds):
+        raise Refusal(
+            "is a camera's raw file (DNG or the like), whose mosaic is not read. "
+            "Develop it into a 16-bit TIFF first."
+        )
+    if any(page.imagedepth > 1 for page in pages):
+        raise Refusal("packs a volume into one page. Save it with a page for each slice.")
+    samples = sum(page.size for page in pages)
+    for page in pages:
+        check_size(page.imagelength, page.imagewidth, samples)
+        ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))
+        if max(ends) > tiff.filehandle.size:
+            raise EOFError("it is shorter than its header says")
+
+
+def _is_packed(tiff: Any, page: Any) -> bool:
+    """Tell whether more frames follow a file's only page, as in ImageJ's large stacks."""
+    frames, cut = (tiff.imagej_metadata or {}).get("images", 1), False
+    if tiff.is_shaped:
+        notes = json.loads(page.description) if page.description.startswith("{") else {}
+        frames, cut = math.prod(notes.get("shape", ())) // page.size, notes.get("truncated", False)
+    if frames < 2 or not page.is_final:
+        return False
+    room = tiff.filehandle.size - page.dataoffsets[0]
+    # A page that was taken out of a stack may still have its description, but nothing follows it.
+    if room < frames * page.nbytes and (cut or (room > page.nbytes and page.offset == 8)):
+        raise EOFError(f"it holds {room // page.nbytes} of its {frames} frames")
+    check_size(page.imagelength, page.imagewidth, frames * page.size)
+    with _strictly():
+        return bool(room >= frames * page.nbytes and tiff.series[0].size > page.size)
 
 
 def _picture(
@@ -114,6 +156,7 @@ def _picture(
     if kind == PHOTOMETRIC.MINISWHITE:
         white = np.iinfo(picture.dtype).max if picture.dtype in (np.uint32, np.uint64) else 1
         picture = replace(picture, values=white - picture.values)
+        picture = noted(picture, "white was zero, so the values were inverted to keep the look")
     if kind == PHOTOMETRIC.SEPARATED:
         if picture.values.shape[2:] != (4,):
             raise Refusal("has other inks than CMYK. Save it as grey or RGB.")
@@ -139,23 +182,3 @@ def _picture(
     unit = _PER_INCH.get(page.resolutionunit, 0) * ("XResolution" in page.tags)
     dpi = tuple(unit * side for side in page.resolution)
     return described(picture, orientation, dpi)
-
-
-def add_page(tiff: tifffile.TiffWriter, samples: np.ndarray, picture: Picture) -> None:
-    """Append stored numbers, whose last channel is alpha if the picture has one."""
-    channels = picture.values.shape[2] if picture.values.ndim == 3 else 1
-    colour = channels == 3
-    extra = [EXTRASAMPLE.UNSPECIFIED] * (0 if colour else channels - 1)
-    options: dict[str, Any] = {
-        "photometric": "rgb" if colour else "minisblack",
-        "planarconfig": "contig" if samples.ndim == 3 else None,
-        "extrasamples": extra + [EXTRASAMPLE.UNASSALPHA] * (picture.alpha is not None),
-        "resolution": picture.dpi,
-        "resolutionunit": "inch" if picture.dpi else None,
-    }
-    options |= _tiff_tags.options_for(picture)
-    if "colormap" in options:
-        options["photometric"] = "palette" if samples.dtype == np.uint8 else "minisblack"
-    if options["planarconfig"] == "separate":
-        samples = np.moveaxis(samples, -1, 0)
-    tiff.write(samples, compression="zlib", iccprofile=picture.profile, metadata=None, **options)

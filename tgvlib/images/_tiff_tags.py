@@ -9,17 +9,18 @@ import tifffile
 from PIL import ExifTags, Image, TiffImagePlugin
 
 from ._picture import EXIF, Picture
-from ._pillow import camera_notes
+from ._pillow import camera_notes, xmp_notes
 
 NO_DATA = "no-data value"
 LAYOUT = "axes and pixel size"  # as ImageJ, OME or tifffile describe them
+ORDER = "order of the pages"  # a page's place in the file, where OME lists them in another order
 _GDAL_NO_DATA, _IMAGEJ_NOTES = 42113, 50839
 _COPIED = {
     "georeferencing": (33550, 33922, 34264, 34735, 34736, 34737, 50844),
     "TIFF text notes": (269, 285, 315, 33432, 42112),
     NO_DATA: (_GDAL_NO_DATA,),
 }
-KEPT = (*_COPIED, LAYOUT, EXIF, "description", "XMP notes")
+KEPT = (*_COPIED, LAYOUT, ORDER, EXIF, "description", "XMP notes")
 _CAMERA = 271, 272, 306  # make, model and date
 _DIRECTORIES = ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo
 
@@ -34,8 +35,7 @@ def read(tiff: Any, page: Any, file: IO[bytes]) -> dict[str, Any]:
         found |= _layout(tiff, page)
     elif page.description and not tiff.is_shaped:
         found["description"] = page.description
-    if xmp := page.tags.valueof(700):
-        found["XMP notes"] = bytes(xmp)
+    found |= xmp_notes(page.tags.valueof(700))
     if (
         page.index == 0
         and not tiff.is_bigtiff
@@ -67,6 +67,8 @@ def _layout(tiff: Any, page: Any) -> dict[str, Any]:
         if set(re.findall(link, tiff.ome_metadata)) - {own and own[1]}:
             return {"OME notes of a set of several files": None}
         text = re.sub(link, "", text)  # they name the file, and the result has another name
+    elif tiff.is_shaped:  # the result has a directory for each page
+        text = re.sub(r', "truncated": true|"truncated": true, ', "", text)
     options = {
         "description": text.encode() or None,
         "extratags": tifffile.imagej_metadata_tag(notes, "<") if notes else (),

@@ -4,19 +4,20 @@ import gzip
 import itertools
 import struct
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 import imagecodecs
 import numpy as np
-import tifffile
 from PIL import Image
 
 from .._common.files import PathLike, atomic_write
-from . import _science, _tiff, _tiff_tags
-from ._picture import EXIF, Picture, Refusal, full_scale
+from . import _fits, _nifti, _tiff_tags, _tiff_writer
+from ._containers import LIBRARIES, library
+from ._picture import EXIF, PLACE, Picture, Refusal, full_scale
 from ._pillow import PNG_CHUNKS
 
 
@@ -29,12 +30,16 @@ class Format(NamedTuple):
     longest_side: int = 2**31 - 1
     pages: bool = False
 
+    def type_for(self, dtype: np.dtype) -> np.dtype:
+        """Return the type in which numbers of this type are stored."""
+        return np.dtype(f"u{self.bits // 8}" if self.bits and dtype != np.uint8 else dtype)
+
 
 _ALL = "alpha", "profile", "dpi"
 _JPEG = Format("JPEG", 8, ("profile", "dpi", EXIF, "XMP notes"), 65500)
 _TIFF = Format("TIFF", None, (*_ALL, *_tiff_tags.KEPT), pages=True)
-_FITS = Format("FITS", None, (_science.FITS_HEADER,), pages=True)
-_NIFTI = Format("NIfTI", None, (_science.NIFTI_HEADER,), pages=True)
+_FITS = Format("FITS", None, (_fits.HEADER,), pages=True)
+_NIFTI = Format("NIfTI", None, (_nifti.HEADER, PLACE, "dpi"), pages=True)
 FORMATS = {
     ".png": Format("PNG", 16, (*_ALL, EXIF, *PNG_CHUNKS)),
     ".tif": _TIFF,
@@ -44,7 +49,7 @@ FORMATS = {
     ".bmp": Format("BMP", 8, ("dpi",)),
     ".webp": Format("WebP", 8, ("alpha", "profile", EXIF, "XMP notes"), 16383),
     ".npy": Format("NPY", None, ("alpha",)),
-    **dict.fromkeys([".fits", ".fit", ".fts", ".fits.gz"], _FITS),
+    **dict.fromkeys([".fits", ".fit", ".fts", ".fits.gz", ".fits.fz"], _FITS),
     **dict.fromkeys([".nii", ".nii.gz"], _NIFTI),
 }
 _WORDS = {"alpha": "alpha channel", "profile": "colour profile", "dpi": "resolution"}
@@ -59,9 +64,9 @@ def format_for(path: Path) -> Format:
     """Return the format that a file's name asks for."""
     if (ending := ending_of(path)) is None:
         raise ValueError(f"{path} names no format. End it in one of {', '.join(FORMATS)}.")
-    if (kind := FORMATS[ending]).name in _science.LIBRARIES:
+    if (kind := FORMATS[ending]).name in LIBRARIES:
         try:
-            _science.library(kind.name)
+            library(kind.name)
         except Refusal as refusal:
             raise ValueError(f"{path} {refusal}") from None
     return kind
@@ -74,7 +79,9 @@ def check_fit(path: Path, picture: Picture, page: int = 0) -> None:
         raise ValueError(f"{path} cannot hold several pages. Name a .tif file.")
     if max(values.shape[:2]) > kind.longest_side:
         reason = f"a side of over {kind.longest_side} pixels"
-    elif values.ndim == 3 and (kind in (_FITS, _NIFTI) or (kind.bits and values.shape[2] != 3)):
+    elif values.ndim == 3 and (
+        kind is _NIFTI or ((kind.bits or kind is _FITS) and values.shape[2] != 3)
+    ):
         reason = f"{values.shape[2]} channels"
     elif kind.bits and picture.dtype not in (np.uint8, np.uint16) and _far_out(values):
         reason = f"values from {np.nanmin(values):.3g} to {np.nanmax(values):.3g}"
@@ -100,53 +107,86 @@ def write(path: PathLike, pages: Picture | Iterable[Picture]) -> list[str]:
     ...     write(f"{folder}/grey.bmp", Picture(np.array([[0.5, 1.1]]), np.dtype("uint16")))
     ['BMP cannot keep uint16, so it has 8 bits', '1 value(s) clipped']
     """
-    path = Path(path)
-    kind, notes = format_for(path), list[str]()
+    with writing(Path(path)) as output:
+        for picture in [pages] if isinstance(pages, Picture) else pages:
+            output.add(picture)
+    return list(output.notes)
+
+
+class Output:
+    """A file that is being written, and the notes on what it does not keep."""
+
+    def __init__(self, path: Path, file: IO[bytes]) -> None:
+        self.path, self.file, self.kind = path, file, format_for(path)
+        self.tiff = _tiff_writer.Writer(file) if self.kind is _TIFF else None
+        self.held, self.notes = list[np.ndarray](), list[str]()
+        self.pages = self.clipped = 0
+
+    def add(self, picture: Picture) -> None:
+        check_fit(self.path, picture, self.pages)
+        if not self.pages:
+            self.first = replace(picture, values=np.empty((0, 0)), missing=None)
+        self.pages += 1
+        picture = _nifti.as_stored(picture) if self.kind is _NIFTI else picture
+        losses = _losses(picture, self.kind, self.first.stack is not None)
+        self.notes += [note for note in losses if note not in self.notes]
+        samples, clipped = _samples(picture, self.kind)
+        self.clipped += clipped
+        if self.tiff:
+            self.tiff.add(samples, picture)
+        elif self.kind.pages:
+            self.held.append(samples)
+        else:
+            _encode(self.file, samples, picture, self.kind)
+
+    def finish(self) -> None:
+        if not self.pages:
+            raise ValueError(
+                f"There is nothing to write to {self.path}. Pass at least one picture."
+            )
+        if self.tiff:
+            self.tiff.close()
+        elif self.held:
+            whole = (_fits if self.kind is _FITS else _nifti).encode(self.held, self.first)
+            zipped = self.path.suffix.lower() == ".gz"
+            self.file.write(gzip.compress(whole, 1, mtime=0) if zipped else whole)
+        if self.clipped:
+            self.notes.append(f"{self.clipped:,} value(s) clipped")
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[Output]:
+    """Open a file for pages. It appears at the end, and only if nothing went wrong."""
+    format_for(path)
     with atomic_write(path) as file:
-        tiff, first, stack = None, None, []
-        for page, picture in enumerate([pages] if isinstance(pages, Picture) else pages):
-            check_fit(path, picture, page)
-            samples = _samples(picture, kind, notes)
-            first = first or replace(picture, values=np.empty((0, 0)), missing=None)
-            if kind is _TIFF:
-                tiff = tiff or tifffile.TiffWriter(file, byteorder="<")
-                _tiff.add_page(tiff, samples, picture)
-            elif kind.pages:
-                stack.append(samples)
-            else:
-                _encode(file, samples, picture, kind)
-        if first is None:
-            raise ValueError(f"There is nothing to write to {path}. Pass at least one picture.")
-        if tiff:
-            tiff.close()
-            _tiff_tags.link_camera_notes(file, first)
-        elif stack:
-            whole = (_science.encode_fits if kind is _FITS else _science.encode_nifti)(stack, first)
-            file.write(gzip.compress(whole, 1, mtime=0) if path.suffix.lower() == ".gz" else whole)
-    return list(dict.fromkeys(notes))
+        yield (output := Output(path, file))
+        output.finish()
 
 
-def _samples(picture: Picture, kind: Format, notes: list[str]) -> np.ndarray:
-    """Return the numbers to store, with alpha last. Adds to the notes."""
-    dtype = np.dtype(picture.dtype)
-    if kind.bits and dtype not in (np.uint8, f"u{kind.bits // 8}"):
-        notes.append(f"{kind.name} cannot keep {dtype}, so it has {kind.bits} bits")
-        dtype = np.dtype(f"u{kind.bits // 8}")
-    for part in _ALL:
-        if getattr(picture, part) is not None and part not in kind.keeps:
-            notes.append(f"{kind.name} cannot keep the {_WORDS[part]}")
-    lost = [words for words in picture.metadata if words not in kind.keeps]
+def _losses(picture: Picture, kind: Format, in_a_volume: bool) -> list[str]:
+    notes = []
+    if kind.type_for(picture.dtype) != picture.dtype:
+        notes.append(
+            f"{kind.name} cannot keep {np.dtype(picture.dtype)}, so it has {kind.bits} bits"
+        )
+    lost = [_WORDS[x] for x in _ALL if getattr(picture, x) is not None and x not in kind.keeps]
+    lost += [words for words in picture.metadata if words not in kind.keeps]
+    if kind is _NIFTI and in_a_volume:  # it does keep the axes and the size of a voxel
+        lost = ["TIFF's other notes" if words == _tiff_tags.LAYOUT else words for words in lost]
     notes += [f"{kind.name} cannot keep the {words}" for words in lost]
-    if kind is _JPEG:
-        notes.append("JPEG is lossy")
+    return notes + ["JPEG is lossy"] * (kind is _JPEG)
+
+
+def _samples(picture: Picture, kind: Format) -> tuple[np.ndarray, int]:
+    """Return the numbers to store, with alpha last, and how many were clipped."""
+    dtype = kind.type_for(picture.dtype)
     samples, clipped = _stored(picture.values, dtype)
     if picture.missing is not None and dtype.kind != "f":
         _keep_off_the_marker(samples, picture)
-    if clipped:
-        notes.append(f"{clipped:,} value(s) clipped")
-    if picture.alpha is None or "alpha" not in kind.keeps:
-        return samples
-    return np.dstack([samples, _stored(picture.alpha / full_scale(picture.alpha.dtype), dtype)[0]])
+    if picture.alpha is not None and "alpha" in kind.keeps:
+        alpha, _ = _stored(picture.alpha / full_scale(picture.alpha.dtype), dtype)
+        samples = np.dstack([samples, alpha])
+    return samples, clipped
 
 
 def _keep_off_the_marker(samples: np.ndarray, picture: Picture) -> None:
