@@ -190,12 +190,13 @@ def test_heic_of_the_general_brand_keeps_its_colour_space_and_its_xmp():
     assert xmp in Path("out.tif").read_bytes()
 
 
-def test_xmp_does_not_turn_a_picture_twice():
+@pytest.mark.parametrize("ending", ["webp", "jpg"])
+def test_xmp_is_kept_and_does_not_turn_a_picture_twice(ending):
     Image.fromarray(GREY).save("in.webp", lossless=True, xmp=b'<a tiff:Orientation="6"/>')
-    copy("in.webp", "out.webp")
-    for name in ("in.webp", "out.webp"):
-        (picture,) = images.read(name)
-        np.testing.assert_allclose(picture.values[..., 0], np.rot90(GREY, -1) / 255)
+    copy("in.webp", name := f"out.{ending}")
+    assert b'<a tiff:Orientation="1"/>' in Path(name).read_bytes()
+    found = np.atleast_3d(next(images.read(name)).values)[..., 0]
+    np.testing.assert_allclose(found, np.rot90(GREY, -1) / 255, atol=0.05)
 
 
 def test_a_missing_extra_is_named(monkeypatch):

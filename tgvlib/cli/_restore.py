@@ -8,12 +8,10 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
 
-from tqdm import tqdm
-
 from .. import images
 from .._common.devices import checked_device
 from .._common.files import remove_leftovers
-from .._common.progress import task
+from .._common.progress import Bar, task
 from .._common.spacing import checked_lengths
 from .._common.warnings import ConvergenceWarning, InputWarning
 from ..images import Picture, check_fit, format_for
@@ -52,7 +50,7 @@ def run(options: Namespace) -> int:
                 with task(shown=True, share=1 / (len(todo) - done)):
                     statuses.add(_do(job, extra, options))
             except EXPECTED as error:
-                tqdm.write(one_line(error, job.source), sys.stderr)
+                Bar.write(one_line(error, job.source), sys.stderr)
                 statuses.add(FAILED)
     return FAILED if FAILED in statuses else max(statuses)
 
@@ -63,7 +61,7 @@ def _do(job: Job, extra: Companion, options: Namespace) -> int:
     if not wanted:
         for path in job.outputs:
             remove_leftovers(real(path))
-        tqdm.write(f"{job.source} -> {job.target}: skipped, as the result exists")
+        Bar.write(f"{job.source} -> {job.target}: skipped, as the result exists")
         return 0
     or_else = ", or --resume to skip it" * (job.source != options.source)
     for path in wanted:
@@ -93,7 +91,7 @@ def _do(job: Job, extra: Companion, options: Namespace) -> int:
     outcome = "converged" if is_tested(options) else "quick solve (--tol tests the accuracy)"
     outcome = f"NOT converged ({missed[0]})" if missed else outcome
     parts = [_describe(used, options), outcome, *dict.fromkeys(filter(None, notes))]
-    tqdm.write(f"{job.source} -> {job.target}: {'; '.join(parts)}")
+    Bar.write(f"{job.source} -> {job.target}: {'; '.join(parts)}")
     return UNCONVERGED if missed else 0
 
 
