@@ -76,3 +76,34 @@ def test_the_interval_is_that_of_a_paired_t_test():
 @pytest.mark.parametrize("peak", [0.02, 0.1, 0.7])
 def test_the_best_weight_is_found_from_either_side(peak):
     assert best_weight(lambda weight: -(np.log(weight / peak) ** 2), 0.1) == pytest.approx(peak)
+
+
+def test_the_best_weight_is_not_one_that_lies_in_a_pit():
+    def score(weight):  # as of a solver that stops too early just where the parabola peaks
+        steps = np.log2(weight)
+        return -((steps - 0.4) ** 2) - 5 * (0.35 < steps < 0.45)
+
+    assert score(best_weight(score, 1, 2)) > -0.02
+
+
+def test_the_best_weight_is_found_beside_a_cliff():
+    def score(weight):
+        return weight if weight < 1.7 else -10
+
+    assert 1.6 < best_weight(score, 1, 2) < 1.7
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_no_weight_that_was_tried_beats_the_best(seed):
+    rng, tried = np.random.default_rng(seed), {}
+
+    def rough(weight):
+        return tried.setdefault(weight, rng.normal() - np.log(weight) ** 2)
+
+    assert tried[best_weight(rough, 0.3)] == max(tried.values())
+
+
+def test_a_score_without_a_top_is_reported():
+    with pytest.warns(UserWarning, match="still rises"):
+        best_weight(np.log, 1)
+    assert best_weight(lambda weight: 0, 0.3) == 0.3

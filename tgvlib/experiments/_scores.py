@@ -1,18 +1,21 @@
-"""Scores and solving times for the experiments on photographs."""
+"""Scores, solving times and tables for the experiments on photographs."""
 
-import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
-from scipy import stats
+from scipy import optimize, stats
 
 from .._common.arrays import Array
 from .._common.timing import seconds
+from .._common.warnings import advise
 from ..datasets import add_noise
 from ..metrics import psnr
 from ..schemes import Scheme
 from ..solver import Options, minimiser
 from ._photographs import ALPHA1, grey
+
+_FURTHEST, _FINEST = 20, 0.1  # of the search for a weight, in its steps
+_MISFIT = 0.05  # by which a score may miss the parabola, as a share of its second difference
 
 
 def restore(
@@ -40,13 +43,38 @@ def fingerprint(scheme: Scheme | str) -> float:
 
 
 def best_weight(score: Callable[[float], float], guess: float, factor: float = 1.25) -> float:
-    """Return the weight with the highest score: walk uphill, then fit a parabola to the top."""
-    at = functools.cache(lambda n: score(guess * factor**n))
-    n = 0
-    while abs(n) < 20 and max(at(n - 1), at(n + 1)) > at(n):
-        n += 1 if at(n + 1) > at(n - 1) else -1
-    bend = min(at(n - 1) - 2 * at(n) + at(n + 1), -1e-12)
-    return guess * factor ** (n + float(np.clip((at(n - 1) - at(n + 1)) / (2 * bend), -1, 1)))
+    """Return the weight with the highest score among all that were tried.
+
+    It walks uphill from `guess` in steps of `factor`, and tries the vertex of a parabola through
+    the top. If the score there belies the parabola, it searches between the top's neighbours.
+    """
+    tried: dict[float, float] = {}
+
+    def at(steps: float) -> float:
+        if steps not in tried:
+            tried[steps] = float(score(guess * factor**steps))
+        return tried[steps]
+
+    top = 0
+    while at(top) < max(at(top - 1), at(top + 1)) and abs(top) < _FURTHEST:
+        top += 1 if at(top + 1) > at(top - 1) else -1
+    slope, bend = (at(top + 1) - at(top - 1)) / 2, 2 * at(top) - at(top - 1) - at(top + 1)
+    if at(top) < max(at(top - 1), at(top + 1)):
+        advise(f"The score still rises at the weight {guess * factor**top:.3g}. Start from there.")
+    elif bend > 0:
+        promised = at(top) + slope**2 / (2 * bend)
+        if abs(at(top + slope / bend) - promised) > _MISFIT * bend:
+            optimize.minimize_scalar(
+                lambda steps: -at(steps), bounds=(top - 1, top + 1), options={"xatol": _FINEST}
+            )
+    return float(guess * factor ** max(tried, key=at))
+
+
+def markdown_table(heads: Iterable[str], rows: Iterable[Iterable[str]]) -> str:
+    """Return a table whose first column names its rows. Four columns fit on a phone."""
+    first, *others = heads
+    lines = [[first, *others], ["---", *["---:"] * len(others)], *rows]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
 def best_times(works: Mapping[str, Callable[[], object]], repeats: int) -> dict[str, float]:

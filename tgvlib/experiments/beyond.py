@@ -10,7 +10,7 @@ from ..datasets import add_noise
 from ..schemes import Scheme, get_scheme
 from ._photographs import ALPHA1, crops, trained, trial
 from ._recipes import DEFAULTS, IDEAS
-from ._scores import best_times, fingerprint, gain, restore, scores
+from ._scores import best_times, fingerprint, gain, markdown_table, restore, scores
 from ._store import Store
 
 
@@ -40,18 +40,17 @@ def report(results: dict[str, Any]) -> str:
     """Return in Markdown how each idea compares with the first, on the held-out photographs."""
     held_out, seconds = results["held out"], results["seconds"]
     first = held_out[next(iter(IDEAS))]
-    heads = "scheme | gain, dB | lead over the first row: mean | median | time"
-    lines = [f"| {heads} |", "|---" + "|---:" * 4 + "|"]
+    heads, rows = ["scheme", "gain, dB", "lead over the first row (median)", "time"], []
     for name in (*IDEAS, "handcrafted-4-4"):
         each = held_out[name]
         (lead, margin), median = gain(each, first), np.median(np.subtract(each, first))
-        beside = f"{lead:+z.2f} ± {margin:.2f} | {median:+z.2f}" if each is not first else " | "
+        beside = f"{lead:+z.2f} ± {margin:.2f} ({median:+z.2f})" if each is not first else ""
         time = seconds[name] / seconds["handcrafted-4-4"]
         over_standard, _ = gain(each, held_out["standard"])
-        lines.append(f"| {name} | {over_standard:+.2f} | {beside} | {time:.1f} |")
+        rows.append([name, f"{over_standard:+.2f}", beside, f"{time:.1f}"])
     finals = (
         "`{}` gains {:.2f} ± {:.2f} dB".format(name, *gain(each, results["test"]["standard"]))
         for name, each in results["test"].items()
         if name in DEFAULTS
     )
-    return "\n".join([*lines, "", f"On the test crops, {' and '.join(finals)}."])
+    return f"{markdown_table(heads, rows)}\n\nOn the test crops, {' and '.join(finals)}."

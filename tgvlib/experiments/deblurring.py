@@ -12,13 +12,13 @@ from ..learning import learn
 from ..metrics import psnr
 from ..schemes import Scheme, get_scheme
 from ._photographs import HELD_OUT, crops, photographs, terms
-from ._scores import best_weight, gain, restore
+from ._scores import best_weight, gain, markdown_table, restore
 from ._store import SEED, Store
 
 _BELL = np.exp(-(np.arange(-4, 5) ** 2) / (2 * 1.2**2))
 PSF, SIGMA = np.outer(_BELL, _BELL) / _BELL.sum() ** 2, 0.02
 _ALPHA1 = 0.002
-_RIVALS = "standard", "handcrafted-4-4", "natural-4-4-s05"
+_RIVALS = "standard", "handcrafted-4-4", "natural-4-4-s05", "natural-4-4-long-s05", "natural"
 
 
 def observe(clean: np.ndarray) -> Blurred:
@@ -57,11 +57,9 @@ def run(quick: bool, output: Path) -> dict[str, Any]:
 
 def report(results: dict[str, Any]) -> str:
     """Return each scheme's weight and PSNR, and the lead of the one learned for the blur."""
-    lines = ["| scheme | α1 | PSNR | lead of `deblur-4-4`, dB |", "|---|---|---|---|"]
-    for name, found in results["test"].items():
+    rows = []
+    for name, found in sorted(results["test"].items(), key=lambda item: np.mean(item[1]["psnr"])):
         lead, margin = gain(results["test"]["deblur-4-4"]["psnr"], found["psnr"])
-        beside = f"{lead:+.2f} ± {margin:.2f}" if name in _RIVALS else ""
-        lines.append(
-            f"| {name} | {found['alpha1']:.4f} | {np.mean(found['psnr']):.2f} | {beside} |"
-        )
-    return "\n".join(lines)
+        beside = f"{lead:+z.2f} ± {margin:.2f}" if name in _RIVALS else ""
+        rows.append([name, f"{found['alpha1']:.4f}", f"{np.mean(found['psnr']):.2f}", beside])
+    return markdown_table(["scheme", "α1", "PSNR", "lead of `deblur-4-4`, dB"], rows)

@@ -15,7 +15,7 @@ from ..metrics import psnr
 from ..schemes import Scheme
 from ._photographs import ALPHA1, Recipe, crops, photographs, terms, trial
 from ._recipes import name_for
-from ._scores import fingerprint, gain, restore, scores
+from ._scores import fingerprint, gain, markdown_table, restore, scores
 from ._store import SEED, Store
 
 STARTS = "handcrafted", "uniform", "reference"
@@ -69,11 +69,12 @@ def run(quick: bool, output: Path) -> dict[str, Any]:
 
 def report(results: dict[str, Any]) -> str:
     """Return in Markdown each start's lead over the short training, and the winners' gains."""
-    heads = "scheme", *(f"lead from {start}" for start in STARTS), "gain: short", "long"
-    lines = [f"| {' | '.join(heads)} |", "|---" + "|---:" * (len(heads) - 1) + "|"]
+    leads, gains = [], []
     for new, tried in results["held out"].items():
         old, test = new.replace("-long", ""), results["test"][new]
-        leads = (f"{gain(tried[s], tried[old])[0]:+z.2f}" if s in tried else "" for s in STARTS)
-        gains = ("{:.2f} ± {:.2f}".format(*gain(test[n], test["standard"])) for n in (old, new))
-        lines.append(f"| {' | '.join([new, *leads, *gains])} |")
-    return "\n".join(lines)
+        each = (f"{gain(tried[s], tried[old])[0]:+z.2f}" if s in tried else "" for s in STARTS)
+        both = ("{:.2f} ± {:.2f}".format(*gain(test[n], test["standard"])) for n in (old, new))
+        leads.append([new, *each])
+        gains.append([old, *both])
+    by_start = markdown_table(["lead in dB, by start", *STARTS], leads)
+    return f"{by_start}\n\n{markdown_table(['gain, dB', 'short', 'long'], gains)}"

@@ -8,15 +8,15 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from tqdm import tqdm
 
 from .._common.files import write_archive
-from .._common.progress import is_watched
+from .._common.progress import Bar
 from ..datasets import synthetic_images
 from ..learning import learn
 from ..metrics import mse
 from ..schemes import Scheme
 from ..solver import solve
+from ._scores import markdown_table
 from ._store import SEED, Store
 from ._truth import cached_truth
 
@@ -65,8 +65,7 @@ FULL, QUICK = Size(32, 128, 8, 200), Size(2, 32, 2, 20)
 def _truths(images: np.ndarray, column: Column, size: Size, variant: str = "") -> np.ndarray:
     settings = column.alpha1, 2 * column.alpha1, size.factor, column.iterations, variant
     label = f"fine solves at α1 = {column.alpha1}"
-    bar = tqdm(images, label, delay=3, leave=False, disable=not is_watched())
-    return np.stack([cached_truth(image, *settings) for image in bar])
+    return np.stack([cached_truth(image, *settings) for image in Bar(images, label)])
 
 
 def _learned(row: str, column: Column, size: Size) -> Scheme:
@@ -139,23 +138,19 @@ def run(quick: bool, output: Path) -> dict[str, Any]:
 
 
 def report(results: dict[str, Any]) -> str:
-    """Return the table in Markdown: mean PSNR (the paper's), and mean MSE."""
-    heads = [f"α1 = {column.alpha1}: PSNR (paper) | MSE" for column in COLUMNS.values()]
-    lines = [f"| scheme | {' | '.join(heads)} |", "|---" * 7 + "|"]
+    """Return two tables in Markdown: the mean PSNR beside the paper's, and the mean MSE."""
+    heads, psnrs, squares = [f"α1 = {column.alpha1}" for column in COLUMNS.values()], [], []
     for row, paper in PAPER.items():
-        cells = []
-        for key, theirs in zip(COLUMNS, paper, strict=True):
-            each = np.array(results["mse"][key][row])
-            beside = "" if np.isnan(theirs) else f" ({theirs:.2f})"
-            cells.append(f"{-10 * np.log10(each).mean():.2f}{beside} | {each.mean():.2e}")
-        lines.append(f"| {row} | {' | '.join(cells)} |")
+        errors = np.array([results["mse"][key][row] for key in COLUMNS])
+        pairs = zip(-10 * np.log10(errors).mean(1), paper, strict=True)
+        psnrs.append([row, *(f"{x:.2f}" + f" ({y:.2f})" * (not np.isnan(y)) for x, y in pairs)])
+        squares.append([row, *(f"{x:.2e}" for x in errors.mean(1))])
     smallest = min(np.mean(each) for column in results["mse"].values() for each in column.values())
     moved = max(max(truth["moved by four times the work"]) for truth in results["truth"].values())
     share = np.sqrt(moved / smallest)
-    return "\n".join(
-        [
-            *lines,
-            "",
-            f"Four times the work moves the truth by {share:.0%} of the smallest RMS error.",
-        ]
+    tables = (
+        markdown_table(["PSNR (paper)", *heads], psnrs),
+        markdown_table(["MSE", *heads], squares),
     )
+    note = f"Four times the work moves the truth by {share:.0%} of the smallest RMS error."
+    return "\n\n".join([*tables, note])

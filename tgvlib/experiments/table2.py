@@ -13,7 +13,7 @@ from ..solver import solve
 from ..total_variation import denoise_tv
 from ._photographs import ALPHA1, crops, trained
 from ._recipes import EXTRA_ROWS, PAPER_ROWS, SHIPPED, name_for
-from ._scores import best_times, fingerprint, gain, restore, scores
+from ._scores import best_times, fingerprint, gain, markdown_table, restore, scores
 from ._store import Store
 
 _TOL = 5e-4
@@ -109,10 +109,10 @@ def run(quick: bool, output: Path, evaluate_only: bool = False) -> dict[str, Any
 
 
 def table(results: dict[str, Any], sigma: float) -> str:
-    """Return one noise level in Markdown, with the paper's values in brackets."""
+    """Return one noise level as two tables in Markdown, with the paper's values in brackets."""
     rows, column = results["rows"][str(sigma)], list(ALPHA1).index(sigma)
-    heads = f"σ = {sigma}", "PSNR", "gain, dB", "100 · MSE", "SSIM", "SSIM, range 2"
-    lines = [f"| {' | '.join(heads)} |", "|---" * len(heads) + "|"]
+    heads = [f"σ = {sigma}", "PSNR", "gain, dB", "100 · MSE", "SSIM", "SSIM, range 2"]
+    lines = []
     for row in ROWS:
         mean = {name: np.mean(values) for name, values in rows[row].items()}
         lead, margin = gain(rows[row]["psnr"], rows["standard"]["psnr"])
@@ -126,8 +126,10 @@ def table(results: dict[str, Any], sigma: float) -> str:
             cells[4] += f" ({their_ssim:.3f})"
         if row in ("noisy", "standard"):
             cells[1] = ""
-        lines.append(f"| {row} | {' | '.join(cells)} |")
-    return "\n".join(lines)
+        lines.append([row, *cells])
+    left = markdown_table(heads[:3], (line[:3] for line in lines))
+    right = markdown_table([heads[0], *heads[3:]], ([line[0], *line[3:]] for line in lines))
+    return f"{left}\n\n{right}"
 
 
 def report(results: dict[str, Any]) -> str:

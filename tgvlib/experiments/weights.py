@@ -15,7 +15,7 @@ from ..noise import estimate
 from ..restore import automatic_settings, denoise, detail_for
 from ..schemes import Scheme, get_scheme, scheme_names
 from ._photographs import Recipe, crops, photographs, terms, trial
-from ._scores import best_weight, restore
+from ._scores import best_weight, markdown_table, restore
 from ._store import Store
 
 SIGMAS = (0.01, 0.02, 0.05, 0.1, 0.2)
@@ -66,25 +66,28 @@ def fit_rule(
     return [round(float(c), 3), round(float(q), 2)]
 
 
-def _check(sigma: float, quick: bool) -> dict[str, list[float]]:
-    """Return PSNRs on whole test photographs: of the default call, and of what it is judged by."""
+def _best_tv(f: np.ndarray, truth: np.ndarray, sigma: float) -> np.ndarray:
+    def tv(weight: float) -> np.ndarray:
+        # Its own stopping rule ends it far too early at some weights, which would flatter us.
+        return denoise_tv_chambolle(f, weight, eps=0, max_num_iter=100)
+
+    return tv(best_weight(lambda w: psnr(tv(w), truth), sigma * (3 * sigma) ** 0.33, 1.35))
+
+
+# The default call, and what it is judged by. Each takes the noisy image, the clean one and σ.
+_CALLS: dict[str, Callable[[np.ndarray, np.ndarray, float], np.ndarray]] = {
+    "no arguments": lambda f, truth, sigma: denoise(f),
+    "solved to the end": lambda f, truth, sigma: denoise(f, tol=sigma / 50),
+    "given σ": lambda f, truth, sigma: denoise(f, sigma=sigma),
+    "scikit-image's TV, best weight": _best_tv,
+}
+
+
+def _check(call: str, sigma: float, quick: bool) -> list[float]:
+    """Return the PSNRs of one call on whole test photographs."""
     whole = crops("test", quick) if quick else photographs("test", quick)[:8]
-
-    def results(truth: np.ndarray, seed: int) -> dict[str, float]:
-        f = add_noise(truth, sigma, seed).astype(np.float32)
-        weight = best_weight(
-            lambda w: psnr(denoise_tv_chambolle(f, w), truth), sigma * (3 * sigma) ** 0.33, 1.35
-        )
-        found = {
-            "no arguments": denoise(f),
-            "solved to the end": denoise(f, tol=sigma / 50),
-            "given σ": denoise(f, sigma=sigma),
-            "scikit-image's TV, best weight": denoise_tv_chambolle(f, weight),
-        }
-        return {name: float(psnr(u, truth)) for name, u in found.items()}
-
-    each = [results(truth, seed) for seed, truth in enumerate(whole)]
-    return {name: [image[name] for image in each] for name in each[0]}
+    pairs = ((add_noise(x, sigma, seed).astype(np.float32), x) for seed, x in enumerate(whole))
+    return [float(psnr(_CALLS[call](f, truth, sigma), truth)) for f, truth in pairs]
 
 
 def _misestimate(levels: int, quick: bool) -> float:
@@ -130,15 +133,15 @@ def run(quick: bool, output: Path) -> dict[str, Any]:
     for levels in (5, 15, 25):
         store.piece(("error of σ", str(levels)), _misestimate, levels, quick)
     for sigma in SIGMAS[3:4] if quick else SIGMAS:
-        store.piece(("test photographs", str(sigma)), _check, sigma, quick)
+        for call in _CALLS:
+            store.piece(("test photographs", str(sigma), call), _check, call, sigma, quick)
     return store.read()
 
 
 def report(results: dict[str, Any]) -> str:
     """Return the mean PSNRs on the test photographs, in Markdown."""
-    columns = results["test photographs"]
-    lines = [f"| σ | {' | '.join(columns)} |", "|---" + "|---:" * len(columns) + "|"]
-    for name in next(iter(columns.values())):
-        means = (f"{np.mean(column[name]):.2f}" for column in columns.values())
-        lines.append(f"| {name} | {' | '.join(means)} |")
-    return "\n".join(lines)
+    rows = (
+        [sigma, *(f"{np.mean(scores[call]):.2f}" for call in _CALLS)]
+        for sigma, scores in results["test photographs"].items()
+    )
+    return markdown_table(["σ", *_CALLS], rows)
