@@ -38,6 +38,15 @@ def test_tiny_files_do_not_stop_a_folder(run, folder):
     assert names("out") == ["a.png", "b.c.bmp", "d.tif"]
 
 
+def test_sound_files_without_a_picture_are_skipped(run, folder):
+    fits.BinTableHDU.from_columns([fits.Column("flux", "E", array=[1.5])]).writeto("in/stars.fits")
+    files.dicom("in/organs.dcm", NOISY, Modality="SEG")
+    status, _, errors = run("denoise in out")
+    assert (status, ["holds no picture" in line for line in errors]) == (0, [True, True])
+    assert names("out") == ["a.png", "b.c.bmp", "d.tif"]
+    assert run("denoise in/stars.fits stars.fits")[0] == 1
+
+
 def test_a_stopped_folder_is_finished(run, folder, monkeypatch):
     def once(*arguments, calls=iter([_restore.restore_pages])):  # noqa: B008
         for restore in calls:
@@ -94,6 +103,7 @@ def test_no_result_replaces_another_input(run, folder):
         ("--removed noisy.png --force", "the input itself"),
         ("--removed noise.gif", "names no format"),
         ("--format gif", "names no format"),
+        ("--only SCI", "is for FITS"),
         ("--format tif", "is for folders"),
     ],
 )
@@ -110,6 +120,14 @@ def test_what_was_removed_from_integers_lies_about_mid_grey(run):
     np.testing.assert_array_equal(
         (pixels("o.png") + pixels("noise.png") - 128)[inside], NOISY[inside]
     )
+
+
+def test_what_was_removed_has_the_axes_of_a_stack_but_not_its_display_range(run):
+    notes = {"axes": "TYX", "min": 0, "max": 50}
+    tifffile.imwrite("in.tif", np.stack([NOISY] * 2), imagej=True, metadata=notes)
+    run("denoise in.tif out.tif --removed noise.tif")
+    with tifffile.TiffFile("noise.tif") as tiff:
+        assert (tiff.series[0].axes, "max" in tiff.imagej_metadata) == ("TYX", False)
 
 
 def test_what_was_removed_from_floats_is_signed_unless_the_format_has_no_sign(run):

@@ -8,7 +8,7 @@ from argparse import Namespace
 from pathlib import Path
 from typing import NamedTuple
 
-from ..images import FORMATS, ending_of, format_for, format_of, header_of_pair, holds_picture
+from ..images import FORMATS, ending_of, format_for, format_of, header_of_pair
 
 _LITTER = "thumbs.db", "desktop.ini"
 _ENDING = re.compile(r"(?<=.)\.[a-z]\w{1,3}(\.(gz|bz2|xz|fz))?$", re.IGNORECASE)
@@ -38,14 +38,15 @@ def jobs(options: Namespace) -> list[Job]:
     if options.resume and real(options.target) == real(source):
         raise ValueError("--resume cannot tell results from inputs. Name another place for them.")
     sources = images_in(source) if source.is_dir() else [source]
-    if source.is_dir():
-        series = sum(_format(path) == "DICOM" for path in sources)
-        if series and ending_of(options.target) and not options.target.is_dir():
-            sources = [source]
-        else:
-            _make_folders(places, source)
-            if series > 1:
-                _say("each DICOM file is restored alone. For one volume, name a .nii.gz file.")
+    kinds = [_format(path) for path in sources]
+    if source.is_dir() and "DICOM" in kinds and _names_a_file(options.target):
+        sources = [source]
+    elif options.only and "FITS" not in kinds:
+        raise ValueError("--only is for FITS, or for a DICOM folder and one output. Leave it out.")
+    elif source.is_dir():
+        _make_folders(places, source)
+        if kinds.count("DICOM") > 1:
+            _say("each DICOM file is restored alone. For one volume, name a .nii.gz file.")
 
     def output(place: Path, path: Path) -> Path:
         if place.is_dir():
@@ -58,8 +59,23 @@ def jobs(options: Namespace) -> list[Job]:
     return [Job(x, output(options.target, x), removed and output(removed, x)) for x in sources]
 
 
+def claim(job: Job, inputs: set[Path], results: set[Path]) -> None:
+    """Add a job's outputs to the results, unless they would take the place of another's files."""
+    for path in job.outputs:
+        in_place = path is job.target and real(path) == real(job.source)
+        if real(path) in results:
+            raise ValueError(f"{path} is another file's result. Rename one of them.")
+        if real(path) in inputs and not in_place:
+            raise ValueError(f"{path} is an input. Name another folder for the results.")
+        results.add(real(path))
+
+
 def real(path: Path) -> Path:
     return Path(os.path.realpath(path))
+
+
+def _names_a_file(path: Path) -> bool:
+    return bool(ending_of(path)) and not path.is_dir()
 
 
 def _say(text: str) -> None:
@@ -71,7 +87,7 @@ def _make_folders(places: list[Path], source: Path) -> None:
         if place.is_file():
             raise ValueError(f"{place} is a file, and {source} a folder. Name a folder for both.")
     for place in places:
-        if ending_of(place) and not place.exists():
+        if _names_a_file(place):
             _say(f"{place} becomes a folder, since only a DICOM series makes one file.")
         place.mkdir(parents=True, exist_ok=True)
 
@@ -84,13 +100,20 @@ def images_in(folder: Path) -> list[Path]:
             continue
         if path.is_dir():
             _say(f"skipped {path}, which is a folder.")
-        elif not (ending_of(path) or (path.is_file() and holds_picture(path))):
+        elif not (ending_of(path) or _holds_image(path)):
             _say(f"skipped {path}, which is not an image.")
         elif _format(path) != "NIfTI" or header_of_pair(path) in (None, path):  # a pair is one
             found.append(path)
     if not found:
         raise ValueError(f"{folder} holds no images. Name a folder of PNG, JPEG or TIFF files.")
     return found
+
+
+def _holds_image(path: Path) -> bool:
+    try:
+        return path.is_file() and format_of(path) is not None
+    except OSError:
+        return True  # so that it is reported in its turn
 
 
 def _format(path: Path) -> str | None:

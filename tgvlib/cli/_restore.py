@@ -19,7 +19,7 @@ from ..restore import Plane
 from ..schemes import get_scheme
 from ._companions import Companion, companion
 from ._pages import is_tested, restore_pages
-from ._paths import Job, check_writable, jobs, real
+from ._paths import Job, check_writable, claim, jobs, real
 from ._reporting import EXPECTED, FAILED, UNCONVERGED, one_line
 from ._volumes import groups
 
@@ -33,25 +33,19 @@ def run(options: Namespace) -> int:
     if options.spacing and len(checked_lengths(options.spacing)) == 3 and options.slices:
         raise ValueError("--slices restores flat images. Give --spacing two lengths, or none.")
     extra, todo = companion(options), jobs(options)
-    statuses, inputs, results = set(), {real(job.source) for job in todo}, set()
+    statuses, inputs, results = {0}, {real(job.source) for job in todo}, set[Path]()
     with task(shown=True):
         for done, job in enumerate(todo):
             try:
-                for path in job.outputs:
-                    if real(path) in results:
-                        raise ValueError(f"{path} is another file's result. Rename one of them.")
-                    if real(path) in inputs and (
-                        real(path) != real(job.source) or path is job.removed
-                    ):
-                        raise ValueError(
-                            f"{path} is an input. Name another folder for the results."
-                        )
-                    results.add(real(path))
+                claim(job, inputs, results)
                 with task(shown=True, share=1 / (len(todo) - done)):
                     statuses.add(_do(job, extra, options))
             except EXPECTED as error:
-                Bar.write(one_line(error, job.source), sys.stderr)
-                statuses.add(FAILED)
+                if isinstance(error, images.NoPictureError) and job.source != options.source:
+                    Bar.write(f"tgvlib: skipped {job.source}, which holds no picture.", sys.stderr)
+                else:
+                    Bar.write(one_line(error, job.source), sys.stderr)
+                    statuses.add(FAILED)
     return FAILED if FAILED in statuses else max(statuses)
 
 

@@ -2,7 +2,7 @@
 
 from ._nifti import header_of_pair
 from ._picture import Picture, Stack, full_scale
-from ._reading import format_of, holds_picture, read
+from ._reading import NoPictureError, format_of, read
 from ._removed import removed
 from ._writing import FORMATS, Format, check_fit, ending_of, format_for, write, writing
 

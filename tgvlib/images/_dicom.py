@@ -9,16 +9,25 @@ import numpy as np
 from ._containers import library
 from ._dicom_codecs import decoder_for
 from ._dicom_geometry import Frame, NoVolume, arranged, in_time
-from ._picture import PLACE, Picture, Refusal, check_size, described, from_samples, if_any
+from ._picture import (
+    PLACE,
+    NoPicture,
+    Picture,
+    Refusal,
+    check_size,
+    described,
+    from_samples,
+    if_any,
+)
 
 _SCALING = "PixelValueTransformationSequence"
 
 
-def load(file: IO[bytes], pixels: bool = True) -> Any:
-    """Return a file's record, or None if it is a report, a directory or the like."""
-    record = library("DICOM").dcmread(file, stop_before_pixels=not pixels)
+def load(file: IO[bytes]) -> Any:
+    """Return a file's record, or None if it is a report, a segmentation or the like."""
+    record = library("DICOM").dcmread(file)
     if "Rows" in record:
-        return record
+        return None if record.get("Modality") == "SEG" else record
     # A file that breaks off early reads as a short record, but its class tells what it was.
     if "Image Storage" in getattr(record.file_meta.get("MediaStorageSOPClassUID"), "name", ""):
         raise EOFError("it ends before its pixels")
@@ -28,7 +37,7 @@ def load(file: IO[bytes], pixels: bool = True) -> Any:
 def read(file: IO[bytes]) -> Iterator[Picture]:
     """Yield every frame of a file."""
     if (record := load(file)) is None:
-        raise Refusal("is a DICOM file without an image. Pass one that has pixels.")
+        raise NoPicture("is a DICOM file without an image. Pass the scan itself.")
     frames = _frames([record])
     try:
         ordered, stack, affine = arranged(frames, one_file=True)
@@ -70,8 +79,6 @@ def read_series(records: list[Any], only: Sequence[str]) -> Iterator[Picture]:
 def _frames(records: list[Any]) -> list[Frame]:
     counts = [int(record.get("NumberOfFrames") or 1) for record in records]
     for record in records:
-        if record.get("Modality") == "SEG":
-            raise Refusal("holds the labels of a segmentation. Pass the scan itself.")
         pixels = record.Rows * record.Columns
         check_size(record.Rows, record.Columns, sum(counts) * pixels * record.SamplesPerPixel)
     return [Frame(x, n) for x, count in zip(records, counts, strict=True) for n in range(count)]

@@ -11,7 +11,7 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from ._containers import library
-from ._picture import Picture, Refusal, check_size, from_samples, if_any, joined, noted
+from ._picture import NoPicture, Picture, Refusal, check_size, from_samples, if_any, joined, noted
 
 HEADER = "FITS header"
 _BLOCK = 2880  # bytes, which is also the length of an empty first part
@@ -36,7 +36,7 @@ def read(file: IO[bytes], only: Sequence[str]) -> Iterator[Picture]:
     units = _open(content := file.read())
     images = {n: unit for n, unit in enumerate(units) if _is_image(unit)}
     if not images:
-        raise Refusal("is a FITS file without an image. Pass one that has two axes or more.")
+        raise NoPicture("is a FITS file without an image. Pass one that has two axes or more.")
     chosen = _named(images, only) if only else _science(images)
     for n in chosen:
         height, width = units[n].shape[-2:]

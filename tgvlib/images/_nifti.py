@@ -12,6 +12,7 @@ import numpy as np
 from ._containers import checked_length, library, unzipped
 from ._picture import (
     PLACE,
+    NoPicture,
     Picture,
     Refusal,
     Stack,
@@ -81,7 +82,7 @@ def read(path: Path, file: IO[bytes]) -> Iterator[Picture]:
         header = nibabel.Nifti1Image.from_image(image).header
         notes = ("Analyze does not say which side is left, so nibabel's convention was taken",)
     if header["intent_code"] in _NO_PICTURES:
-        raise Refusal("holds labels or a table, and no picture. Pass the scan itself.")
+        raise NoPicture("holds labels or a table, and no picture. Pass the scan itself.")
     source = Source(header, float(proxy.slope), float(proxy.inter))
     spacing = tuple(float(side) for side in header["pixdim"][3:0:-1])
     microns = _MICRONS.get(nibabel.nifti1.unit_codes.label.get(int(header["xyzt_units"]) % 8))

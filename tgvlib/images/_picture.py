@@ -20,6 +20,10 @@ class Refusal(Exception):  # noqa: N818
     """Why a sound file cannot be used, as the rest of a sentence that starts with its name."""
 
 
+class NoPicture(Refusal):
+    """A sound file of an image format holds something else, such as a table."""
+
+
 class Stack(NamedTuple):
     """Says that a page is the first of ``slices · interleaved``, which make that many volumes."""
 

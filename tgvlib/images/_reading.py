@@ -11,10 +11,14 @@ import numpy as np
 from .._common.files import PathLike, array_header
 from . import _dicom, _fits, _heic, _nifti, _pillow, _tiff
 from ._containers import checked_length, unzipped
-from ._picture import Picture, Refusal, check_size, from_samples
+from ._picture import NoPicture, Picture, Refusal, check_size, from_samples
 
 _MOST_CHANNELS = 32  # in an array, beyond which its last axis is more likely a side
 _SIGNATURES = {"TIFF": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), "NPY": (b"\x93NUMPY",)}
+
+
+class NoPictureError(ValueError):
+    """A sound file holds no picture, so that a folder can do without it."""
 
 
 def format_of(path: Path) -> str | None:
@@ -36,17 +40,6 @@ def format_of(path: Path) -> str | None:
             return "HEIC"
         own = (name for name, starts in _SIGNATURES.items() if head.startswith(starts))
         return next(own, None) or _pillow.format_of(file)
-
-
-def holds_picture(path: Path) -> bool:
-    """Tell whether a file is worth reading. One that is damaged is, so that it gets reported."""
-    try:
-        if (kind := format_of(path)) != "DICOM":
-            return kind is not None
-        with path.open("rb") as file:
-            return _dicom.load(unzipped(file), pixels=False) is not None
-    except Exception:
-        return True
 
 
 def read(path: PathLike, *, only: Sequence[str] = ()) -> Iterator[Picture]:
@@ -117,7 +110,8 @@ def _explained(path: Path, kind: str) -> Iterator[None]:
     except MemoryError:
         raise
     except Refusal as refusal:
-        raise ValueError(f"{path} {refusal}") from None
+        error_type = NoPictureError if isinstance(refusal, NoPicture) else ValueError
+        raise error_type(f"{path} {refusal}") from None
     except Exception as error:  # every decoder fails in ways of its own
         verb = "holds" if path.is_dir() else "is"
         raise ValueError(

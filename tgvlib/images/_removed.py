@@ -16,7 +16,7 @@ def removed(before: Picture, after: Picture, kind: Format) -> tuple[Picture, str
     if dtype.kind == "u" and dtype.itemsize > 2:
         dtype = np.dtype(float)  # these keep their own scale, on which nothing is mid-grey
     zero = (full_scale(dtype) + 1) // 2 if dtype.kind == "u" else 0
-    metadata = {name: x for name, x in before.metadata.items() if name != _tiff_tags.NO_DATA}
+    metadata = _tiff_tags.for_differences(before.metadata)
     if _nifti.HEADER in metadata:
         metadata[_nifti.HEADER] = _nifti.for_differences(metadata[_nifti.HEADER])
     values = difference + zero / full_scale(dtype)

@@ -2,6 +2,7 @@
 
 import re
 import struct
+from collections.abc import Mapping
 from typing import IO, Any
 
 import numpy as np
@@ -85,6 +86,15 @@ def for_later_frames(metadata: dict[str, Any]) -> dict[str, Any]:
     once = "description", "extratags"
     layout = {name: x for name, x in metadata.get(LAYOUT, {}).items() if name not in once}
     return {name: layout if name == LAYOUT else x for name, x in metadata.items()}
+
+
+def for_differences(metadata: Mapping[str, Any]) -> dict[str, Any]:
+    """Leave out what is about the values: no-data, and ImageJ's display range and calibration."""
+    kept = {name: x for name, x in metadata.items() if name != NO_DATA}
+    if (text := kept.get(LAYOUT, {}).get("description", b"")).startswith(b"ImageJ="):
+        text = re.sub(rb"\n(min|max|cf|c\d|vunit)=.*", b"", text)
+        kept[LAYOUT] = kept[LAYOUT] | {"description": text, "extratags": ()}
+    return kept
 
 
 def outdated(metadata: dict[str, Any], *names: str) -> dict[str, Any]:
