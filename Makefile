@@ -10,7 +10,7 @@ BUILD := $(BIN)/jupyter-book build . --all -W --keep-going
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
 OPEN := @echo "Open _build/html/index.html in a browser."
 
-.PHONY: help book pages pdf test test-pages test-full lint lab bench outputs clean
+.PHONY: help book pages pdf test test-pages test-lab test-rerun test-full lint lab students bench outputs clean
 
 help:
 	@echo "make book        run the chapters and build the pages"
@@ -18,8 +18,11 @@ help:
 	@echo "make pdf         typeset the book from those outputs; needs XeLaTeX"
 	@echo "make test        run ruff, mypy, the tests and the chapters"
 	@echo "make test-pages  check the pages and JupyterLab in Chromium"
+	@echo "make test-lab    run every chapter in JupyterLab, and move its widgets (or one: CHAPTER=02)"
+	@echo "make test-rerun  check that every cell gives the same result when run again (or CHAPTER=02)"
 	@echo "make test-full   plant faults, and run the chapters on a generic processor and a pretend GPU"
 	@echo "make lab         open the chapters in JupyterLab"
+	@echo "make students    write copies of the chapters without the solutions"
 	@echo "make bench       measure speed and memory (some of it: BENCH=peer)"
 	@echo "make outputs     refresh the stored outputs (of one chapter: CHAPTER=02)"
 	@echo "make clean       delete the built pages"
@@ -36,9 +39,9 @@ book: $(READY)
 	$(BUILD)
 	$(OPEN)
 
-_build/stored.yml: _config.yml
+_build/stored.yml: _config.yml Makefile
 	mkdir -p _build
-	sed 's/execute_notebooks: force/execute_notebooks: "off"/' $< > $@
+	sed -e 's/execute_notebooks: force/execute_notebooks: "off"/' -e 's|pages: book|pages: ../book|' $< > $@
 
 pages: $(READY) _build/stored.yml
 	$(BUILD) --config _build/stored.yml
@@ -64,13 +67,23 @@ test: lint
 test-pages: pages
 	$(PYTEST) --dist load -m browser tests/browser
 
+test-lab: $(READY)
+	$(BIN)/pytest -m browser tests/browser/test_lab.py --chapters '$(CHAPTER)*'
+
+test-rerun: $(READY)
+	$(PYTEST) --nbval --rerun book/$(CHAPTER)*.ipynb
+
 test-full: $(READY)
 	$(BIN)/python tests/mutations.py
 	NUMBA_CPU_NAME=generic $(PYTEST) --nbval book
 	$(BIN)/python tests/chapters_on_gpu.py cuda book/[01]*.ipynb
 
 lab: $(READY)
-	$(BIN)/jupyter lab book
+	$(BIN)/python book/notebooks.py notebooks
+	$(BIN)/jupyter lab notebooks/index.ipynb
+
+students: $(READY)
+	$(BIN)/python book/notebooks.py students --students
 
 bench: $(READY)
 	$(BIN)/python -m pip install --no-deps deepinv==0.5.0

@@ -2,7 +2,7 @@ title: Discretising TGV
 author: the tgvlib authors
 copyright: "2026"
 only_build_toc_files: true
-exclude_patterns: [".*", "_build", "**.ipynb_checkpoints"]
+exclude_patterns: [".*", "_build", "**.ipynb_checkpoints", notebooks, students, book/key]
 
 execute:
   execute_notebooks: force
@@ -21,6 +21,7 @@ latex:
 
 sphinx:
   recursive_update: true
+  local_extensions: { pages: book }
   config:
     # Listed in full to leave out the default sphinx_thebe, whose script fails on every page.
     extensions:
@@ -36,9 +37,11 @@ sphinx:
       - sphinxcontrib.bibtex
       - sphinx.ext.autodoc
       - sphinx.ext.napoleon
+      - sphinx.ext.viewcode
       - sphinx_exercise
       - sphinx_proof
       - sphinx-mathjax-offline
+      - pages
     autodoc_typehints: none
     autodoc_member_order: bysource
     default_role: literal
@@ -48,6 +51,11 @@ sphinx:
     bibtex_reference_style: author_year
     html_static_path: [book/_static]
     html_css_files: [book.css]
+    html_js_files: [book.js]
+    # Otherwise a solution's title is a link, which takes the click that should unfold it.
+    exercise_style: solution_follow_exercise
+    # Otherwise the Tab key stops at every formula.
+    mathjax3_config: { options: { menuOptions: { settings: { inTabOrder: false } } } }
     # A second search field in the header would disable the menu on phones.
     html_theme_options: { navbar_persistent: [] }
     # The pages have no kernel: show each widget's recorded frames, and load nothing from a CDN.

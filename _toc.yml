@@ -25,6 +25,8 @@ parts:
       - file: book/14-volumes
   - caption: Reference
     chapters:
+      - file: book/install
+      - file: book/teaching
       - file: book/convex
       - file: book/glossary
       - file: book/notation

@@ -2,6 +2,7 @@
 
 import os
 import re
+import sys
 from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,6 +12,7 @@ import pytest
 from nbval.plugin import IPyNbCell, IPyNbFile
 
 ROOT = Path(__file__).parent
+sys.path.append(str(ROOT / "book"))  # for the tests of the scripts there
 MOVE_WIDGETS = (
     f"__import__('runpy').run_path({str(ROOT / 'tests' / 'move_widgets.py')!r})['main']()"
 )
@@ -20,6 +22,7 @@ def pytest_addoption(parser: pytest.Parser) -> None:
     parser.addoption(
         "--rerun", action="store_true", help="after a chapter's end, run each of its cells again"
     )
+    parser.addoption("--chapters", help="a pattern of the notebooks to run whole in JupyterLab")
 
 
 def pytest_configure(config: pytest.Config) -> None:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import nbformat
 from nbclient import NotebookClient
+from readers import SOURCE_NOTICE
 
 LIVE_WIDGET = "application/vnd.jupyter.widget-view+json"
 
@@ -21,6 +22,8 @@ def refresh(path: Path) -> None:
         coalesce_streams=True,
         resources={"metadata": {"path": path.parent}},
     ).execute()
+    if not notebook.cells[0].source.startswith(SOURCE_NOTICE):
+        notebook.cells[0].source = SOURCE_NOTICE + notebook.cells[0].source
     notebook.metadata.language_info.pop("version", None)
     for cell in notebook.cells:
         if cell.cell_type != "code":

@@ -42,7 +42,10 @@ jobs:
         run: |
           git config user.name "$GITHUB_ACTOR"
           git config user.email "$GITHUB_ACTOR@users.noreply.github.com"
-          git commit --all --message "Fill in the repository's address"
+          git checkout --orphan published
+          git read-tree --empty
+          git --work-tree _build/published add --all
+          git commit --message "Write the notebooks for readers"
           git push --force origin HEAD:refs/heads/published
       - uses: actions/upload-pages-artifact@v5
         with:

@@ -35,8 +35,17 @@ def browser():
 
 @pytest.fixture
 def page(browser):
-    """A tab that records errors in `page.faults`, and lets no request leave the machine."""
-    page = browser.new_page(viewport={"width": 1280, "height": 900})
+    yield from guarded(browser.new_page(viewport={"width": 1280, "height": 900}))
+
+
+@pytest.fixture
+def phone(browser):
+    size = {"width": 390, "height": 800}
+    yield from guarded(browser.new_page(viewport=size, is_mobile=True, has_touch=True))
+
+
+def guarded(page):
+    """Let a tab record errors in `page.faults`, and let no request leave the machine."""
     page.set_default_timeout(120_000)
     page.faults = faults = []
 
@@ -58,7 +67,7 @@ def assert_it_wipes(page, wipe):
     def divider():
         return (wipe.locator("img ~ span").bounding_box()["x"] - box["x"]) / box["width"]
 
-    wipe.locator("input").hover()
+    wipe.locator("img").last.hover(force=True)
     box = wipe.locator("input").bounding_box()
     page.mouse.down()
     page.mouse.move(box["x"] + 0.8 * box["width"], box["y"] + box["height"] / 2)

@@ -5,6 +5,8 @@ from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
 import pytest
+from playwright.sync_api import expect
+from readers import Book
 
 from .conftest import assert_it_wipes
 
@@ -19,6 +21,7 @@ def test_a_page(page, site, name):
     page.goto(f"{site}/{name}.html")
     page.evaluate("window.MathJax?.startup?.promise")
     assert page.locator(".math:not(:has(mjx-container)), mjx-merror").count() == 0
+    assert page.locator("mjx-container[tabindex='0']").count() == 0
     prose = page.locator("article p:not(:has(code))").all_inner_texts()
     assert not [text for text in prose if "$" in text or " | " in text]
     # An attribute list that names two on one line is rendered as "second (first,)".
@@ -43,9 +46,24 @@ def test_a_page(page, site, name):
     for explorer in page.locator(".tgv-explorer").all():
         for control in explorer.locator("input, select").all():
             assert_it_moves(control, explorer.locator("img:visible"))
-    page.set_viewport_size({"width": 375, "height": 700})
-    page.wait_for_function("document.documentElement.scrollWidth <= innerWidth", timeout=10_000)
     assert page.faults == []
+
+
+@pytest.mark.parametrize("name", PAGES)
+def test_a_page_fits_a_phone(phone, site, name):
+    phone.goto(f"{site}/{name}.html")
+    phone.evaluate("""async () => {
+        await MathJax.startup.promise;
+        await document.fonts.ready;
+        for (const x of document.querySelectorAll(".solution")) x.classList.remove("toggle-hidden");
+        fitFormulas();
+    }""")
+    assert phone.evaluate("document.documentElement.scrollWidth <= innerWidth")
+    cut_off = phone.eval_on_selector_all(
+        "div.math, div.math mjx-container",
+        "all => all.filter(x => x.scrollWidth > x.clientWidth + 3).map(x => x.textContent)",
+    )
+    assert cut_off == []
 
 
 def assert_it_moves(control, picture):
@@ -76,5 +94,66 @@ def test_the_training_plays(page, site):
 
 def test_search_finds_piggyback(page, site):
     page.goto(f"{site}/search.html?q=piggyback")
-    page.locator("#search-results a[href*='06-gradients']").first.wait_for()
+    result = page.locator("#search-results li:has(a[href*='06-gradients']) .context").first
+    assert re.match(r"(?s)[A-Z].*[Pp]iggyback", result.inner_text())
     assert page.faults == []
+
+
+def test_a_solutions_title_unfolds_that_solution(page, site):
+    page.goto(f"{site}/book/01-tv-to-tgv.html")
+    page.locator(".solution .admonition-title").nth(1).click(position={"x": 80, "y": 15})
+    opened = page.eval_on_selector_all(
+        ".solution", "all => all.map(x => !x.matches('.toggle-hidden'))"
+    )
+    assert opened[:2] == [False, True]
+
+
+def test_the_api_leads_to_the_source(page, site):
+    page.goto(f"{site}/book/api.html")
+    page.locator("[id='tgvlib.solve'] a:has(.viewcode-link)").click()
+    assert "def solve(" in page.locator(".viewcode-block:target").inner_text()
+
+
+def test_on_a_phone_a_tap_enlarges_a_figure_and_a_choice_closes_the_drawer(phone, site):
+    phone.goto(f"{site}/book/01-tv-to-tgv.html")
+    phone.locator("figure img").first.tap()
+    assert phone.locator("dialog[open] img").bounding_box()["width"] > 800
+    phone.get_by_role("button", name="Close").tap()
+    phone.locator(".secondary-toggle:visible").tap()
+    phone.locator("dialog[open] a:text-is('Summary')").tap()
+    phone.locator("dialog[open]").wait_for(state="detached")
+    expect(phone.locator("#summary h2")).to_be_in_viewport()
+
+
+def test_a_finger_moves_the_wipe_only_sideways(phone, site):
+    phone.goto(f"{site}/book/index.html")
+    wipe, touch = phone.locator(".tgv-wipe"), phone.context.new_cdp_session(phone)
+
+    def swipe(right, down):
+        wipe.scroll_into_view_if_needed()
+        box = wipe.bounding_box()
+        x, y = box["x"] + 0.1 * box["width"], box["y"] + box["height"] / 2
+        for step, kind in enumerate(["touchStart", *["touchMove"] * 5, "touchEnd"]):
+            points = [{"x": x + step * right / 5, "y": y + step * down / 5}] * (step < 6)
+            touch.send("Input.dispatchTouchEvent", {"type": kind, "touchPoints": points})
+        return int(wipe.locator("input").input_value()), box["width"]
+
+    share, width = swipe(250, 0)
+    assert share == pytest.approx(10 + 100 * 250 / width, abs=2)
+    assert swipe(5, -80)[0] == share
+
+
+def test_the_notebooks_have_the_numbers_and_the_anchors_of_the_pages():
+    pages = {name: (BUILT / f"{name}.html").read_text("utf-8") for name in PAGES}
+    for name, target in Book(ROOT).targets.items():
+        _, found, rest = pages[f"book/{target.page}"].partition(f' id="{target.anchor}"')
+        assert found or not target.anchor, name
+        if target.number and target.title.strip("()").endswith(target.number):
+            shown = re.search(r'class="(?:caption-number|eqno)">([^<]*)', rest)[1]
+            assert shown.strip() == target.title, name
+
+
+def test_downloads_are_for_readers_and_the_key_is_not_published():
+    for download in BUILT.glob("_sources/book/*.ipynb"):
+        assert not re.search(r"\{[\w:]+\}`|```\{", download.read_text("utf-8")), download
+    assert not [path for path in BUILT.rglob("*") if "key" in path.relative_to(BUILT).parts]
