@@ -17,31 +17,37 @@ document.addEventListener("click", ({ target }) => {
   target.closest("a[href]")?.closest("dialog")?.close();
 });
 
-// A displayed formula shrinks to fit its column. Below this share it would be hard to read, and scrolls.
+// A formula or a table shrinks to fit its column. Below this share it is hard to read, and scrolls.
 const SMALLEST = 0.75;
 
-function fitFormulas() {
+function fitToColumn() {
   for (const formula of document.querySelectorAll("div.math mjx-math")) {
     formula.style.fontSize = "";
     const share = (formula.parentElement.clientWidth - 2) / formula.getBoundingClientRect().width;
     if (share > 0 && share < 1) formula.style.fontSize = `${100 * Math.max(share, SMALLEST)}%`;
+  }
+  for (const table of document.querySelectorAll("article table")) {
+    table.style.zoom = "";
+    const share = (table.parentElement.clientWidth - 2) / table.scrollWidth;
+    if (share > 0 && share < 0.99) table.style.zoom = Math.max(share, SMALLEST);
   }
 }
 
 // A search result quotes the sentence of the text that matches best, and not code or menus.
 function excerpt(html, keywords, anchor) {
   const page = new DOMParser().parseFromString(html, "text/html");
-  const named = anchor && page.getElementById(anchor.slice(1));
+  const named = anchor ? page.getElementById(anchor.slice(1)) : null;
   const part = named?.matches("dt") ? named.parentElement : named || page.querySelector("article");
   part.querySelectorAll(".headerlink, p[hidden]").forEach((x) => x.remove());
-  const sentences = [...part.querySelectorAll("p")].flatMap((paragraph) =>
+  const sentences = [...part.querySelectorAll("p, .glossary dt")].flatMap((paragraph) =>
     paragraph.textContent.trim().split(/(?<=[a-z)\]][.?!])\s+(?=[A-Z])/),
   );
   const score = (text) => [...keywords].filter((word) => text.toLowerCase().includes(word)).length;
   const best = sentences.reduce((a, b) => (score(b) > score(a) ? b : a), sentences[0] ?? "");
   const summary = document.createElement("p");
   summary.className = "context mathjax_process";
-  summary.textContent = best.length < 120 ? `${best} ${sentences[sentences.indexOf(best) + 1] ?? ""}` : best;
+  const next = sentences[sentences.indexOf(best) + 1] ?? "";
+  summary.textContent = best.length < 120 ? `${best} ${next}` : best;
   return summary;
 }
 
@@ -53,6 +59,6 @@ addEventListener("DOMContentLoaded", () => {
       return summary;
     };
   }
-  MathJax.startup.promise.then(() => document.fonts.ready).then(fitFormulas);
-  addEventListener("resize", fitFormulas);
+  MathJax.startup.promise.then(() => document.fonts.ready).then(fitToColumn);
+  addEventListener("resize", fitToColumn);
 });

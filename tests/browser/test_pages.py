@@ -56,11 +56,11 @@ def test_a_page_fits_a_phone(phone, site, name):
         await MathJax.startup.promise;
         await document.fonts.ready;
         for (const x of document.querySelectorAll(".solution")) x.classList.remove("toggle-hidden");
-        fitFormulas();
+        fitToColumn();
     }""")
     assert phone.evaluate("document.documentElement.scrollWidth <= innerWidth")
     cut_off = phone.eval_on_selector_all(
-        "div.math, div.math mjx-container",
+        "div.math, div.math mjx-container, article table, .pst-scrollable-table-container",
         "all => all.filter(x => x.scrollWidth > x.clientWidth + 3).map(x => x.textContent)",
     )
     assert cut_off == []
