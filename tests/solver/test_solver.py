@@ -128,9 +128,12 @@ def test_a_batch_with_a_weight_for_each_image(backend):
 
 
 def test_a_batch_is_worked_through_in_pieces(monkeypatch):
+    sizes, start = [], _loop.start
+    monkeypatch.setattr(_loop, "start", lambda *a: sizes.append(len(a[1].G.f)) or start(*a))
     monkeypatch.setattr(_memory, "_CACHED_PIXELS", 3 * F.size)
     alpha1 = np.array([1, 0.05, 0.01, 1, 0.05, 0.01, 0.05])
     result = solve(np.broadcast_to(F, (7, *F.shape)), alpha1, 2 * alpha1)
+    assert max(sizes) == 2  # as three, with their margins, would not fit
     assert all(distance(u, exact(a), F) <= 2e-3 for u, a in zip(result.u, alpha1, strict=True))
 
 
