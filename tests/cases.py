@@ -80,3 +80,30 @@ def problem(f, scheme, boundary="free", data_term=SquaredError, dtype=torch.floa
     alpha = 0.05 / torch.arange(1, len(f) + 1)
     term = data_term(f, torch.ones_like(f))
     return Problem.of(term, alpha, 0.8 * alpha, scheme=scheme, boundary=boundary)
+
+
+MAPS = ["rough", "six orders", "smooth six orders", "zero region", "scattered zeros", "one spike"]
+
+
+def weight_map(kind, shape, seed=0):
+    """A factor for a weight, for the pixels or for (filters, *pixels)."""
+    rng = np.random.default_rng(seed)
+    across = np.broadcast_to(np.linspace(0, 1, shape[-1]), shape)
+    rough = 10 ** rng.uniform(-0.6, 0.6, shape)
+    return {
+        "rough": rough,
+        "six orders": 10 ** rng.uniform(-3, 3, shape),
+        "smooth six orders": 10 ** (6 * across - 3),
+        "zero region": rough * (across > 0.4),
+        "scattered zeros": rough * (rng.random(shape) > 0.2),
+        "one spike": np.where(rough == rough.max(), 1e6, 1),
+    }[kind]
+
+
+def random_case_with_maps(seed, shape=(11, 14)):
+    """A problem whose weights vary about α1 = 0.01 to 0.3 times the range."""
+    case, rng = random_case(seed, shape), np.random.default_rng([seed, 1])
+    alpha1, kind = np.ptp(case.f) * 10 ** rng.uniform(-2, -0.5), MAPS[seed % 6]
+    filters = [(case.scheme.L.shape[1],), (case.scheme.K.shape[1],)] if seed // 6 % 2 else [(), ()]
+    first, second = (weight_map(kind, (*n, *shape), seed + k) for k, n in enumerate(filters))
+    return case._replace(kind=kind, alpha1=alpha1 * first, alpha0=2 * alpha1 * second)

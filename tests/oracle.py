@@ -28,7 +28,7 @@ class Model:
         h = spacing or [1] * len(shape)
         pad = 0 if periodic else max(scheme.K.shape[-1], scheme.L.shape[-1]) // 2 + 1
         size = [n + 2 * pad for n in shape]
-        self.sites = math.prod(size)
+        self.sites, self.shape, self.pad = math.prod(size), tuple(shape), pad
         eye = sparse.eye_array
 
         def on_grid(matrices):
@@ -87,9 +87,12 @@ class Model:
         parts = u if isinstance(u, list) else [u]
         cost, synthesis = 0, [0] * len(parts)
         for alpha, matrices in ((alpha1, self.EL), (alpha0, self.K)):
-            for matrix in matrices:
+            maps = np.broadcast_to(alpha, (len(matrices), *self.shape))
+            for matrix, weights in zip(matrices, maps, strict=True):
                 vs = [cp.Variable((matrix.shape[1] // self.sites, self.sites)) for _ in parts]
-                cost += alpha * cp.sum(cp.norm(cp.vstack(vs), 2, axis=0))
+                cost += np.pad(weights, self.pad, "edge").ravel() @ cp.norm(
+                    cp.vstack(vs), 2, axis=0
+                )
                 synthesis = [
                     x + matrix @ cp.vec(v, order="C") for x, v in zip(synthesis, vs, strict=True)
                 ]

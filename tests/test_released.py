@@ -30,6 +30,8 @@ COLOUR = np.stack([cases.image("noisy", (17, 22), seed) for seed in range(3)], -
 
 # These defaults showed as 0.001 and 512, but meant "choose for me", as they still do.
 RESPELLED = {("denoise", "tol"): "None", ("denoise", "tile"): "'auto'"}
+# None is (0, 1) too, except that it draws an image of integers with its own white.
+RESPELLED |= {(plot, "limits"): "None" for plot in ("image", "images")}
 
 
 def parameters(thing):

@@ -1,20 +1,22 @@
 """The value of TGV at a given image."""
 
 import math
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from . import solver
-from ._common.arrays import Array, as_images, as_tensor
-from ._common.devices import Device, choose_device, computing_on, exact_device
+from ._common.arrays import Array, Weight, as_images, as_tensor
+from ._common.devices import Device, choose_device, computing_on, exact_device, move
 from ._common.files import PathLike
 from ._common.spacing import Lengths, Spacing, shape_of
 from ._common.warnings import warn_if_unconverged
 from .fidelity import KnownPixels, Units
 from .grid import D2
-from .problem import Inputs, Problem
+from .problem import Inputs, Problem, State
 from .schemes import DEFAULT, Scheme, get_scheme
 from .solver import MAX_ITER, Options
 
@@ -23,8 +25,8 @@ __all__ = ["tgv", "tgv_bounds"]
 
 def tgv(
     u: Array,
-    alpha1: float,
-    alpha0: float,
+    alpha1: Weight,
+    alpha0: Weight,
     *,
     scheme: Scheme | PathLike = DEFAULT,
     boundary: str = "free",
@@ -36,7 +38,7 @@ def tgv(
     progress: bool = True,
     device: Device = None,
     spacing: Lengths = None,
-) -> float:
+) -> Any:
     """Return ``min α1 |v_L| + α0 |v_K|`` subject to ``D²u = E L*v_L + K*v_K``.
 
     Parameters
@@ -58,8 +60,11 @@ def tgv(
 
     Returns
     -------
-    float
-        Infinite if, on a periodic grid, u holds a frequency that no filter can produce.
+    float or tensor
+        Infinite if, on a periodic grid, u holds a frequency that no filter can produce. It is a
+        tensor if u, a weight or a filter asks for a gradient, so that it can stand in a loss. That
+        for u is ``D²*p`` at the maximising p, and costs no more iterations. Where TGV has a kink,
+        as it has wherever u is affine, it is one of the subgradients.
 
     Examples
     --------
@@ -69,27 +74,22 @@ def tgv(
     >>> round(tgv(jump, 1, 2), 2), tgv(np.ones((4, 6)).cumsum(1), 1, 2)
     (3.0, 0.0)
     """
-    return tgv_bounds(
-        u,
-        alpha1,
-        alpha0,
-        scheme=scheme,
+    options = Options(
         boundary=boundary,
-        h=h,
-        slope=slope,
         tol=tol,
         max_iter=max_iter,
         backend=backend,
         progress=progress,
         device=device,
         spacing=spacing,
-    )[1]
+    )
+    return _evaluate(u, alpha1, alpha0, scheme, h, slope, options)[1]
 
 
 def tgv_bounds(
     u: Array,
-    alpha1: float,
-    alpha0: float,
+    alpha1: Weight,
+    alpha0: Weight,
     *,
     scheme: Scheme | PathLike = DEFAULT,
     boundary: str = "free",
@@ -104,47 +104,93 @@ def tgv_bounds(
 ) -> tuple[float, float, float]:
     """Return a rigorous lower bound, the value that `tgv` gives, and a rigorous upper bound.
 
-    The arguments are those of `tgv`. The bounds are usually further apart than `tol`.
+    The arguments are those of `tgv`. The bounds are usually further apart than `tol`. All three
+    are floats, without a gradient.
     """
+    options = Options(
+        boundary=boundary,
+        tol=tol,
+        max_iter=max_iter,
+        backend=backend,
+        progress=progress,
+        device=device,
+        spacing=spacing,
+    )
+    with torch.no_grad():
+        lower, value, upper = _evaluate(u, alpha1, alpha0, scheme, h, slope, options)
+    return lower, float(value), upper
+
+
+def _evaluate(
+    u: Array,
+    alpha1: Weight,
+    alpha0: Weight,
+    scheme: Scheme | PathLike,
+    h: float,
+    slope: tuple[float, ...] | None,
+    options: Options,
+) -> tuple[float, float | Tensor, float]:
+    """Return the lower bound, the value and the upper bound."""
+    given, cell = _checked_image(u, h, options.spacing)
+    stays = options.backend == "numba" and not options.device
+    device = exact_device(choose_device(given.device if stays else options.device, given))
+    image = move(given, device, torch.float64)  # which second differences need
+    rounding = 8 * torch.finfo(torch.float64).eps * float(image.detach().abs().max())
+    image = _without_plane(image, options.boundary, cell, slope)
+    inputs = Inputs.of(image, alpha1, alpha0, get_scheme(scheme, cell.dims))
+    term = KnownPixels(image, torch.ones_like(image)).over(cell.dims)
+
+    # TGV is homogeneous in u and in the weights, so both can be brought near 1.
+    fixed = inputs.detach()
+    units, weight = Units.of(fixed.f), float(fixed.alpha1.mean()) or float(fixed.alpha0.mean()) or 1
+    unit = float(units.range) / weight
+    scaled = inputs._replace(alpha1=inputs.alpha1 * unit, alpha0=inputs.alpha0 * unit / cell.unit)
+    problem = Problem.in_units(term, scaled, units, options.boundary, cell.sides)
+    scale = cell.unit ** (cell.dims - 1) * math.prod(cell.sides) * weight * float(units.range)
+    affine = bool(D2(image, options.boundary, cell.sides).abs().max() <= rounding)
+    with torch.no_grad():
+        *found, state = _saddle_point(replace(problem), affine, options)
+    lower, value, upper = (float(x) * scale for x in found)
+    if not (torch.is_grad_enabled() and any(x.requires_grad for x in inputs)):
+        return lower, value, upper
+
+    for alpha in (x for x in (inputs.alpha1, inputs.alpha0) if x.requires_grad):
+        solver.check_differentiable(alpha)
+    # At a saddle point the movement of v and p does not show, so they count as constants.
+    saddle = scale * solver.lagrangian(problem, state._replace(u=problem.G.f))[0]
+    return lower, move(value + (saddle - saddle.detach()), given.device, given.dtype), upper
+
+
+def _checked_image(u: Array, h: float, spacing: Lengths) -> tuple[Tensor, Spacing]:
     if np.ndim(h) or not 0 < h < math.inf:
         raise ValueError(f"h is {h}. Pass the size of a pixel, a positive number.")
     if spacing is not None and h != 1:
         raise ValueError("h and spacing both give the size of a pixel. Pass only one of them.")
     cell = Spacing.of((h, h) if spacing is None else spacing)
     cell.check_shape(shape_of(u))
-    h, image = cell.unit, as_images(u, "u").detach()
+    image = as_images(u, "u")
     if image.ndim != cell.dims:
         raise ValueError(
             f"u has shape {tuple(image.shape)}. Pass one image of shape (M, N), or one volume "
             "and a spacing of three lengths."
         )
-    chosen = choose_device(image.device if backend == "numba" and not device else device, image)
-    image = image.to(exact_device(chosen))  # second differences need float64
-    rounding = 8 * torch.finfo(torch.float64).eps * float(image.abs().max())
-    image = _without_plane(image.double(), boundary, cell, slope)
-    inputs = Inputs.of(image, alpha1, alpha0, get_scheme(scheme, cell.dims)).detach()
-    term = KnownPixels(image, torch.ones_like(image)).over(cell.dims)
-    backend = solver.choose_backend(backend, term, image.device)
-    options = Options(tol=tol, max_iter=max_iter, backend=backend, method="fft", progress=progress)
+    return image, cell
 
-    # TGV is homogeneous in u and in the weights, so both can be brought near 1.
-    units, weight = Units.of(inputs.f), float(inputs.alpha1) or float(inputs.alpha0) or 1.0
-    unit = float(units.range) / weight
-    inputs = inputs._replace(alpha1=inputs.alpha1 * unit, alpha0=inputs.alpha0 * unit / h)
-    problem = Problem.in_units(term, inputs, units, boundary, cell.sides)
-    if D2(image, boundary, cell.sides).abs().max() <= rounding or solver.costs_nothing(problem):
-        return 0.0, 0.0, 0.0
-    run = solver.Run.cold(problem)
-    if boundary == "periodic" and solver.upper_bound(problem, run.state).isinf():
-        return math.inf, math.inf, math.inf
 
-    with computing_on(image.device, "Crop the image"):
+def _saddle_point(problem: Problem, affine: bool, options: Options) -> tuple[Any, Any, Any, State]:
+    """Return the bounds and the value in the solver's units, and the state that gave them."""
+    device, run = problem.K.device, solver.Run.cold(problem)
+    backend = solver.choose_backend(options.backend, problem.G, device)
+    if affine or solver.costs_nothing(problem):
+        return 0, 0, 0, run.state
+    if options.boundary == "periodic" and solver.upper_bound(problem, run.state).isinf():
+        return math.inf, math.inf, math.inf, run.state
+    with computing_on(device, "Crop the image"):
+        options = replace(options, backend=backend, method="fft")
         run = solver.drive(problem, run, solver.Value(), options)
         lower, upper = solver.bounds(problem, run.state)
-    warn_if_unconverged("value", run.error, tol, max_iter)
-    value = solver.lagrangian(problem, run.state).clamp(lower, upper)
-    scale = h ** (cell.dims - 1) * math.prod(cell.sides) * weight * float(units.range)
-    return float(lower) * scale, float(value) * scale, float(upper) * scale
+    warn_if_unconverged("value", run.error, options.tol, options.max_iter)
+    return lower, solver.lagrangian(problem, run.state).clamp(lower, upper), upper, run.state
 
 
 def _without_plane(u: Tensor, boundary: str, cell: Spacing, slope: Array | None) -> Tensor:
@@ -153,6 +199,7 @@ def _without_plane(u: Tensor, boundary: str, cell: Spacing, slope: Array | None)
         raise ValueError('slope has a meaning only with boundary="periodic". Leave it out.')
     if boundary == "free":
         per_pixel = torch.stack([u.diff(dim=axis).mean() for axis in range(u.ndim)]).nan_to_num(0.0)
+        per_pixel = per_pixel.detach()
     elif slope is None:
         return u
     else:

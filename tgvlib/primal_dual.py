@@ -72,7 +72,7 @@ def shrink(v: Tensor, threshold: Tensor | float) -> Tensor:
     tensor([[2.4000, 3.2000],
             [0.0000, 0.0000]])
     """
-    cut = (threshold / lengths(v)).clamp(max=1).nan_to_num(1.0)  # 0 / 0 may be anything
+    cut = (threshold / lengths(v).clamp(min=threshold)).nan_to_num(1.0)  # 0 / 0 may be anything
     return v.addcmul(v, cut, value=-1)
 
 

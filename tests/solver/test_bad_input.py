@@ -62,7 +62,7 @@ def test_bad_images(function, f, cause):
         (1j, "alpha1 is complex"),
         ("0.1", "alpha1 must hold real numbers"),
         ([0.1, 0.2], "alpha1 has shape"),
-        (np.ones(F.shape), "alpha1 has shape"),
+        (np.ones(F.T.shape), "alpha1 has shape"),
     ],
 )
 def test_bad_weights(function, alpha1, cause):
@@ -81,7 +81,7 @@ def test_bad_weights(function, alpha1, cause):
         ({"backend": "cuda"}, "Unknown backend.*torch, numba"),
         ({"tol": -1}, "tol is -1"),
         ({"tol": np.nan}, "tol is nan"),
-        ({"tol": None}, "tol is None"),
+        ({"tol": "0.1"}, "tol is '0.1'"),
         ({"max_iter": -1}, "max_iter is -1"),
         ({"max_iter": 1e4}, "max_iter is 10000.0"),
     ],

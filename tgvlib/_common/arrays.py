@@ -14,7 +14,7 @@ from .warnings import advise
 
 # A NumPy array, a tensor, or anything that NumPy can turn into an array.
 Array = Any
-# One number, or one for each image. A tensor can receive a gradient.
+# One number, one for each image, or a map. A tensor can receive a gradient.
 Weight = float | Sequence[float] | np.ndarray | Tensor
 
 
@@ -121,25 +121,6 @@ def as_mask(array: Array, name: str) -> Tensor:
     if mask.any() and not (values[mask] == values[mask][0]).all():
         raise ValueError(f"{name} has more than two values. Pass booleans, such as `{name} > 0.5`.")
     return mask
-
-
-def as_weights(weight: Weight, name: str, batch: tuple[int, ...], device: torch.device) -> Tensor:
-    """Return one weight, or one per image, as a vector over the flattened batch."""
-    if weight is None:
-        raise TypeError(f"{name} is None. Pass a number, such as 0.1 for an image in [0, 1].")
-    weights = as_tensor(weight, name)
-    if not (weights.isfinite() & (weights >= 0)).all():
-        if not weights.isfinite().all():
-            raise ValueError(f"{name} is NaN or infinite. Pass a finite number.")
-        raise ValueError(f"{name} is negative. Pass a weight of zero or more.")
-    try:
-        weights = weights.broadcast_to(batch)
-    except RuntimeError:
-        raise ValueError(
-            f"{name} has shape {tuple(weights.shape)}, but the batch has shape {batch}. "
-            "Pass one number, or one per image."
-        ) from None
-    return move(weights.reshape(-1), device, torch.float64)
 
 
 def widest(device: torch.device) -> torch.dtype:

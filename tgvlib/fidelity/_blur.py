@@ -32,14 +32,14 @@ class Blurred(LeastSquares):
         self.dims = 3 if taps.ndim == 3 <= self.f.ndim else 2
         shape = self.f.shape[-self.dims :]
         checked_psf(taps, shape)
-        blur, y = Blur(taps.detach(), shape), self.f.reshape(-1, *shape)
+        blur, y = Blur(taps, shape), self.f.reshape(-1, *shape)
         # Mirroring can raise the norm above the spectrum's peak, and a small image shows how far.
         corner = within(y[0], (slice(3 * side) for side in taps.shape)).detach()
         small = Blur(taps.detach(), corner.shape)
-        peak = 1.01 * float(blur.spectrum.abs().max())
+        peak = 1.01 * float(blur.spectrum.detach().abs().max())
         norm = max(peak, _linear.norm(small.forward, small.adjoint, corner))
         self.operator = Operator.of(
-            blur.forward, blur.adjoint, y, norm, blur.psf if self.dims == 2 else None
+            blur.forward, blur.adjoint, y, norm, taps.detach() if self.dims == 2 else None
         )
         self.f = self.f / taps.sum()
 
@@ -75,11 +75,11 @@ class Blur:
             self._sources.append(torch.minimum(place, 2 * side - 1 - place))
         self._size = [next_fast_len(len(source), real=True) for source in self._sources]
         self.spectrum = torch.fft.rfftn(psf, self._size)
-        self._copies: dict[tuple[torch.device, torch.dtype], list[Tensor]] = {}
+        self._copies: dict[tuple[torch.device, torch.dtype, bool], list[Tensor]] = {}
 
     def _tables(self, u: Tensor) -> list[Tensor]:
         """Return the sources and the spectrum, which move to a device only once."""
-        if (key := (u.device, u.dtype)) not in self._copies:
+        if (key := (u.device, u.dtype, torch.is_grad_enabled())) not in self._copies:
             spectrum = move(self.spectrum, u.device, u.dtype.to_complex())
             self._copies[key] = [*(x.to(u.device) for x in self._sources), spectrum]
         return self._copies[key]

@@ -57,12 +57,12 @@ class MultiCoil(LeastSquares):
             )
         _check_layout(y, measured)
         y = y.to(y.dtype.to_complex())
-        self._scanner = scanner = _Scanner(move(coils.detach(), y.device, y.dtype), measured)
+        self._scanner = scanner = _Scanner(move(coils, y.device, y.dtype), measured)
         samples = scanner.pack(y)[None]
-        self.hold(
-            kspace, _linear.rough_inverse(scanner.forward, scanner.adjoint, samples.detach())[0]
-        )
-        norm = 1.01 * math.sqrt(squares(coils).sum(0).max())  # F and the mask lengthen nothing
+        self.hold(kspace, _linear.rough_inverse(scanner.forward, scanner.adjoint, samples)[0])
+        norm = 1.01 * math.sqrt(
+            squares(coils.detach()).sum(0).max()
+        )  # F and the mask lengthen nothing
         self.operator = Operator.of(scanner.forward, scanner.adjoint, samples, norm)
         self.dims = y.ndim - 1
 
@@ -135,11 +135,11 @@ class _Scanner:
         )
         self.places = measured.flatten().nonzero()[:, 0]
         self.maps, self.phases = maps * before, after.flatten()[self.places]
-        self._copies: dict[tuple[torch.device, torch.dtype], list[Tensor]] = {}
+        self._copies: dict[tuple[torch.device, torch.dtype, bool], list[Tensor]] = {}
 
     def _tables(self, x: Tensor) -> list[Tensor]:
-        if (key := (x.device, x.dtype)) not in self._copies:
-            maps = move(self.maps, *key)
+        if (key := (x.device, x.dtype, torch.is_grad_enabled())) not in self._copies:
+            maps = move(self.maps, x.device, x.dtype)
             self._copies[key] = [maps, maps.conj().resolve_conj(), self.places.to(x.device)]
         return self._copies[key]
 

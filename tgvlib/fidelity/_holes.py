@@ -14,7 +14,7 @@ def fill(f: Tensor, known: Tensor) -> Tensor:
         return f
     if f.is_complex():
         return on_each_part(lambda part: fill(part, known), f)
-    data, weight = exactly(torch.where(known, f.detach(), 0)), exactly(known)
+    data, weight = exactly(torch.where(known, f, 0)), exactly(known)
     plane = _plane(data, weight)
     guess = plane + _spread(((data - plane) * weight)[:, None], weight[:, None])[:, 0]
     return torch.where(known, f, move(guess, f.device, f.dtype))
@@ -49,4 +49,4 @@ def _spread(total: Tensor, weight: Tensor) -> Tensor:
     smooth = F.interpolate(
         coarse, total.shape[2:], mode="bilinear" if len(size) == 2 else "trilinear"
     )
-    return torch.where(weight > 0, total / weight, smooth)
+    return torch.where(weight > 0, total / weight.where(weight > 0, 1), smooth)

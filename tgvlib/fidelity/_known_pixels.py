@@ -21,12 +21,17 @@ class KnownPixels(SolverTerm):
     """
 
     kernel = "known pixels"
+    has_slope = holds_pixels = True
 
     def __init__(self, data: Array, known: Array) -> None:
         self._weigh(data, as_mask(known, "known").float(), "known")
 
     def prox(self, u: Tensor, tau: Tensor) -> Tensor:
         return self.feasible(u)
+
+    def slope(self, u: Tensor) -> Tensor:
+        f, known = self.batch()
+        return torch.where(known > 0, u - f, 0)
 
     def prox_derivative(self, U: Tensor, tau: Tensor) -> Tensor:
         return torch.where(self.weight > 0, 0, U)

@@ -51,6 +51,7 @@ class LeastSquares(SolverTerm):
     """
 
     kernel = SquaredError.kernel
+    has_slope = True
     operator: Operator
 
     def __init__(
@@ -85,7 +86,7 @@ class LeastSquares(SolverTerm):
             raise TypeError("measurements is complex, and forward is real. Pass the real part.")
         _linear.check(A, A_adjoint, image)
         y = y.to(sample.dtype).reshape(-1, *sample.shape)
-        guess = _linear.rough_inverse(A, A_adjoint, y.detach())
+        guess = _linear.rough_inverse(A, A_adjoint, y)
         self.hold(measurements, guess.view(*batch, *shape))
         self.operator = Operator.of(A, A_adjoint, y, _linear.norm(A, A_adjoint, image))
         self.dims = len(shape)
@@ -101,6 +102,9 @@ class LeastSquares(SolverTerm):
             term.operator = self.operator.on_volumes(self.f.shape[-3])
         return term
 
+    def slope(self, u: Tensor) -> Tensor:
+        return self.operator.gradient(u)
+
     def value(self, u: Tensor) -> Tensor:
         each = self.operator.value(u.reshape(-1, *u.shape[-self.dims :])) * self.operator.norm**2
         return each.view(u.shape[: -self.dims])
@@ -108,12 +112,12 @@ class LeastSquares(SolverTerm):
     def units(self, alpha: Tensor, span: float | None = None) -> Units:
         centre, size, _ = self._measure(span)
         force = size * self.operator.norm**2
-        return Units(centre, size, force * (_PACE * alpha / force).sqrt().clamp(_SLOWEST, 1))
+        return Units(centre, size, force * (_PACE * alpha / force).clamp(_SLOWEST**2, 1).sqrt())
 
     def in_units(self, units: Units) -> SolverTerm:
         """Return the squared error that stands in for the operator: see `_operator`."""
         f, operator = units.express(self.batch()[0]), self.operator
-        y = operator.y.detach() - operator.forward(units.centre.expand_as(f))
+        y = operator.y - operator.forward(units.centre.expand_as(f))
         y = y / per_image(units.range, y)
         pace = units.force / units.range / operator.norm**2
         return SquaredError.unchecked(f, torch.ones_like(f.real), operator._replace(y=y, pace=pace))

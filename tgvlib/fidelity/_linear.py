@@ -2,14 +2,17 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.function import once_differentiable
 
 from .._common.arrays import Array, per_image, products
 from .._common.devices import CPU, move
+from .._common.warnings import advise
 from ._operator import Map
 
 _POWER_ITERATIONS = 40
@@ -49,6 +52,11 @@ def wrap(
             f"forward failed on a {image.dtype} image of shape {tuple(image.shape)}: {error}. "
             "Check the shape. A NumPy function needs its adjoint, and NumPy measurements."
         ) from error
+    if sample.requires_grad:
+        advise(
+            "forward holds tensors that ask for a gradient, but only the measurements get one. "
+            "Detach them, or use Blurred or MultiCoil, whose psf and maps can be learned."
+        )
     sample = move(sample.detach(), sample.device, image.real.dtype)
 
     def batched(function: Callable[[Any], Array], like: Tensor) -> Map:
@@ -64,7 +72,22 @@ def wrap(
 
         return each
 
-    return batched(forward, image), batched(adjoint or _transposed(forward, probe), sample), sample
+    A, A_adjoint = batched(forward, image), batched(adjoint or _transposed(forward, probe), sample)
+    return partial(_Linear.apply, A, A_adjoint), partial(_Linear.apply, A_adjoint, A), sample
+
+
+class _Linear(torch.autograd.Function):
+    """A linear map that autograd may not be able to follow. The way back is its adjoint."""
+
+    @staticmethod
+    def forward(ctx: Any, apply: Map, adjoint: Map, x: Tensor) -> Tensor:
+        ctx.adjoint = adjoint
+        return apply(x.detach())
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple[None, None, Tensor]:
+        return None, None, ctx.adjoint(gradient.resolve_conj())
 
 
 def _transposed(forward: Callable[[Any], Array], probe: Tensor) -> Map:
@@ -121,8 +144,9 @@ def rough_inverse(forward: Map, adjoint: Map, y: Tensor, iterations: int = 8) ->
     first = size
     for _ in range(iterations):
         response = adjoint(forward(direction))
-        step = torch.where(size > 1e-6 * first, size / _dot(direction, response), 0)
+        going = size > 1e-6 * first
+        step = torch.where(going, size / _dot(direction, response).where(going, 1), 0)
         u, remainder = u + step * direction, remainder - step * response
         previous, size = size, _dot(remainder, remainder)
-        direction = remainder + (size / previous).nan_to_num(0.0) * direction
+        direction = remainder + size / previous.where(going, 1) * direction
     return u

@@ -73,8 +73,9 @@ class Pull:
         self._gain = 1 / (operator.norm**2 * (1 + operator.pace))
         self._decay = operator.pace / (1 + operator.pace)
 
-    def ascend(self, u: Tensor, rho: float, data: Tensor) -> None:
-        """Let q ascend, and write u less the extrapolated pull to `data`."""
+    def ascend(self, u: Tensor, rho: float) -> Tensor:
+        """Let q ascend, and return u less the extrapolated pull."""
         change = (self._gradient(u) * self._gain).addcmul_(self._decay, self._pull, value=-1)
-        torch.sub(u, self._pull, out=data).sub_(change, alpha=2)
-        self._pull.add_(change, alpha=rho)
+        data = (u - self._pull).sub_(change, alpha=2)
+        self._pull = self._pull.add(change, alpha=rho)
+        return data

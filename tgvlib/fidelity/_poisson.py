@@ -35,7 +35,8 @@ class Poisson(SolverTerm):
         """Return the positive root of ``x² − (u − τ) x − τ f``, in a form that never cancels."""
         step = tau * self.weight
         half, product = (u - step) / 2, step * self.f
-        larger = (half.square() + product).sqrt() + half.abs()
+        least = torch.finfo(u.dtype).tiny  # the root has no derivative at zero
+        larger = (half.square() + product).clamp(min=least).sqrt() + half.abs()
         root = torch.where(half < 0, product / larger, larger)
         return torch.where(self.weight > 0, root, u)
 

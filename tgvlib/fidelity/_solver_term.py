@@ -26,6 +26,8 @@ class SolverTerm(DataTerm):
     operator: Operator | None = None  # if there is one, f is only a first guess
     weighted = False  # whether the weight of each pixel was given
     dims = 2  # how many of the last axes make one image
+    has_slope = False  # whether Algorithm 2 can differentiate the minimiser, given `slope`
+    holds_pixels = False  # whether G is a constraint, which holds some pixels at the data
     curved = False  # whether G bends upwards at every pixel that has weight
 
     def __init__(self, data: Array, name: str = "data") -> None:
@@ -34,6 +36,21 @@ class SolverTerm(DataTerm):
     @property
     def name(self) -> str:
         return type(self).__name__
+
+    @property
+    def requires_grad(self) -> bool:
+        """Whether anything that the term was made of asks for a gradient."""
+        measurements = [self.operator.y] if self.operator else []
+        return any(x.requires_grad for x in (self.f, self.weight, *measurements))
+
+    def detach(self) -> Self:
+        """Return the same term outside autograd."""
+        operator = self.operator and self.operator._replace(y=self.operator.y.detach())
+        return self.with_data(self.f.detach(), self.weight.detach(), operator)
+
+    def slope(self, u: Tensor) -> Tensor:
+        """Return ∇G(u) for images (B, M, N). For a constraint, return how far u breaks it."""
+        raise TypeError(f"{self.name} has no slope.")
 
     def prox_derivative(self, U: Tensor, tau: Tensor) -> Tensor:
         """Apply the derivative of `prox` to U, if that is the same at every u."""
@@ -65,9 +82,9 @@ class SolverTerm(DataTerm):
         return self.with_data(f, weight.to(f.real) * (1 / units.force))
 
     def batch(self) -> tuple[Tensor, Tensor]:
-        """Return the data and each pixel's weight, with shape (B, M, N) and outside autograd."""
+        """Return the data and each pixel's weight, with shape (B, M, N)."""
         shape = (-1, *self.f.shape[-self.dims :])
-        return self.f.detach().reshape(shape), self.weight.detach().reshape(shape)
+        return self.f.reshape(shape), self.weight.reshape(shape)
 
     def over(self, dims: int) -> Self:
         """Return the term in which the last `dims` axes make one image."""

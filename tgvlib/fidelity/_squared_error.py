@@ -26,7 +26,9 @@ class SquaredError(SolverTerm):
     array([[0., 1., 2.]])
     """
 
-    kernel, curved, takes_complex = "squared error", True, True
+    kernel = "squared error"
+    curved = takes_complex = has_slope = True
+    _ignored: Tensor | None = None  # the data less the guess that replaced it
 
     def __init__(self, data: Array, weights: Array | None = None) -> None:
         if weights is None:
@@ -36,6 +38,9 @@ class SquaredError(SolverTerm):
         if not (weight.isfinite().all() and (weight >= 0).all()):
             raise ValueError("weights has negative, NaN or infinite values. Pass zero or more.")
         self._weigh(data, weight, "weights")
+        if weight.requires_grad:  # a weight of zero could grow, and its data would then count
+            images = as_tensor(data, "data", complex_too=True)
+            self._ignored = torch.where(images.isfinite(), images - self.f, 0).detach()
 
     @classmethod
     def unchecked(cls, f: Tensor, weight: Tensor, operator: Operator | None) -> "SquaredError":
@@ -47,6 +52,12 @@ class SquaredError(SolverTerm):
 
     def prox(self, u: Tensor, tau: Tensor) -> Tensor:
         return self.f.addcdiv(u - self.f, 1 + tau * self.weight)
+
+    def slope(self, u: Tensor) -> Tensor:
+        f, weight = self.batch()
+        if self._ignored is not None:
+            f = f + self._ignored.to(f.device).reshape(f.shape)
+        return weight * (u - f) if self.weighted else u - f
 
     def prox_derivative(self, U: Tensor, tau: Tensor) -> Tensor:
         return U / (1 + tau * self.weight)

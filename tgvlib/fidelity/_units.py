@@ -32,7 +32,7 @@ class Units(NamedTuple):
                 torch.cat([(f - centre).abs().flatten(1), 0 * centre.real.flatten(1)], 1), span
             )
             return cls(centre, per_image(reach.range, f), per_image(reach.range, f))
-        low, high = (per_image(wide(end), f) for end in f.flatten(1).aminmax(dim=1))
+        low, high = (per_image(wide(end(f.flatten(1), 1)), f) for end in (torch.amin, torch.amax))
         if not (high - low).isfinite().all():
             raise ValueError("The data's range overflows float64. Divide it by a constant.")
         size = torch.full_like(low, span) if span else torch.where(high > low, high - low, 1)

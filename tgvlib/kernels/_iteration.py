@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._common.weights import varies
 from ..fidelity import Map, Operator
 from ..problem import Coupling, Loss, Problem, State, Steps
 from ._blur import MOST_TAPS, BlurGradient
@@ -31,7 +32,9 @@ class FusedIteration:
     is_compiled = False  # one kernel serves every size
 
     def __init__(self, problem: Problem, state: State, loss: Loss | None, adjoint: State) -> None:
-        self.problem, canvas, f = problem, problem.canvas, problem.G.f
+        self.problem, self.loss, canvas, f = problem, loss, problem.canvas, problem.G.f
+        weights = {"alpha_L": problem.alpha1, "alpha_K": problem.alpha0}
+        maps = {name: alpha.shape[2] * varies(alpha) for name, alpha in weights.items()}
         self._spec = spec = Spec(
             L=Bank.of(problem.L),
             K=Bank.of(problem.K),
@@ -41,6 +44,8 @@ class FusedIteration:
             is_complex=f.is_complex(),
             cubic=set(canvas.spacing) == {1},
             itemsize=problem.K.itemsize,
+            maps_L=maps["alpha_L"],
+            maps_K=maps["alpha_K"],
         )
         self._places = spec.fields()
         (B, *sides, Q), count, dtype = f.shape, sum(map(len, self._places.values())), f.real.dtype
@@ -50,6 +55,8 @@ class FusedIteration:
         data = {"f": f, "weight": problem.G.weight} | (loss._asdict() if loss else {})
         for name, values in data.items():
             self._store(name, values)
+        for name in filter(maps.get, weights):
+            self._field(name).copy_(weights[name][:, 0])
         self._views = [self._load(state, copy=0)]
         if spec.copies == 2:
             self._views.append(self._load(adjoint if loss else state, copy=1))
@@ -164,8 +171,8 @@ class FusedIteration:
             *steps[:4],
             sigma=steps.sigma.select(1, 0).flatten(1)[:, 0],
             rho=torch.full_like(steps.tau_u, steps.rho),
-            threshold_L=steps.tau_L * problem.alpha1,
-            threshold_K=steps.tau_K * problem.alpha0,
+            threshold_L=steps.tau_L * (1 if self._spec.maps_L else problem.alpha1),
+            threshold_K=steps.tau_K * (1 if self._spec.maps_K else problem.alpha0),
         )
         self._scalars[:, : len(scalars)] = torch.stack([x.flatten() for x in scalars], 1)
         self._entries[:, Entry.SPECTRAL] = steps.spectral

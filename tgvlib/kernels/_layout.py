@@ -57,7 +57,7 @@ class Scalars(NamedTuple):
     tau_slack: Tensor
     sigma: Tensor
     rho: Tensor
-    threshold_L: Tensor
+    threshold_L: Tensor  # τ α, or where α is a map, τ alone
     threshold_K: Tensor
     # One over the spacing of each axis follows.
 
@@ -96,6 +96,8 @@ class Spec(NamedTuple):
     is_complex: bool  # whether the imaginary part does
     cubic: bool  # whether the spacing is 1 along every axis
     itemsize: int
+    maps_L: int  # how many maps α1 has: none, one, or one for each filter
+    maps_K: int
 
     @property
     def copies(self) -> int:
@@ -128,6 +130,7 @@ class Spec(NamedTuple):
         counts = {("f", copy): 1 for copy in range(1 + self.is_complex)} | {("weight", 0): 1}
         counts |= {(name, copy): n for copy in range(self.copies) for name, n in own.items()}
         counts |= {(name, 0): 1 for name in ("slope", "offset") if self.has_adjoint}
+        counts |= {("alpha_L", 0): self.maps_L, ("alpha_K", 0): self.maps_K}
         counts |= {("slack", copy): of_p for copy in range(self.copies)}
         places, start = {}, 0
         for key, count in counts.items():

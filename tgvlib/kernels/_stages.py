@@ -203,7 +203,7 @@ def _shrink(z: list[list[Vector]], threshold: Vector) -> list[list[Vector]]:
 
 def _descend_v(row: Row, name: str) -> None:
     """``v_L = shrink(v_L + τ L w)``, or ``v_K = shrink(v_K + τ K p̄)``."""
-    bank = BankCode(row, name)
+    bank, maps = BankCode(row, name), getattr(row.spec, f"maps_{name}")
     for r, x, forces in bank.convolve():
         tau, rho = row.scalar(f"tau_{name}"), row.scalar("rho")
         vs = [[bank.v_row(copy, c, r) for c in range(len(forces[0]))] for copy in row.copies]
@@ -212,11 +212,14 @@ def _descend_v(row: Row, name: str) -> None:
             [a.plus(tau, b) for a, b in zip(*pair, strict=True)]
             for pair in zip(old, forces, strict=True)
         ]
+        threshold = row.scalar(f"threshold_{name}")
+        if maps:
+            threshold = threshold * row.field(f"alpha_{name}", 0, r if maps > 1 else 0)[x]
         if row.spec.is_complex:
-            (both,) = _shrink([z[0] + z[1]], row.scalar(f"threshold_{name}"))
+            (both,) = _shrink([z[0] + z[1]], threshold)
             new = [both[: len(z[0])], both[len(z[0]) :]]
         else:
-            new = _shrink(z, row.scalar(f"threshold_{name}"))
+            new = _shrink(z, threshold)
         for copy in row.copies:
             for v, a, b in zip(vs[copy], old[copy], new[copy], strict=True):
                 v[x] = a.plus(rho, b - a)

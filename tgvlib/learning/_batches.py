@@ -1,6 +1,7 @@
 """The training images in mini-batches, each of which keeps its solver's state between visits."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from .. import primal_dual, spectral
 from .._common.devices import CPU, memory, move
 from ..fidelity import SolverTerm, SquaredError, Units
 from ..problem import Canvas, Loss, Problem, State, Steps
-from ..solver import start
+from ..solver import Iteration, start
 from ._ranks import Ranks
 
 _FIRST_VISIT = 2  # a cold state gets this many times the iterations of a warm one
@@ -20,6 +21,9 @@ _FLOOR = 0.02  # of the input's error, under the logarithm, so that no flat imag
 _STRONG = 0.15  # weights above this share of the data's range need the FFT solver
 # A visit is too short to adapt the FFT steps, so it takes these multiples of the first guess.
 _WARM_STEPS, _COLD_STEPS = (1, 3, 3, 1), (1, 7, 5, 1)
+
+# "mse", "psnr", or a function of results and targets (B, M, N) that returns their mean loss.
+Objective = str | Callable[[Tensor, Tensor], Tensor]
 
 
 class Inner(NamedTuple):
@@ -31,7 +35,7 @@ class Inner(NamedTuple):
     iterations: int
     schedule: str
     backend: str
-    objective: str
+    objective: Objective
     device: torch.device = CPU
     steps: int = 1
     spacing: tuple[float, ...] = (1.0, 1.0)
@@ -40,6 +44,7 @@ class Inner(NamedTuple):
 class Batches:
     """A fixed, seeded partition of the images. This process holds only its share of each batch."""
 
+    @torch.no_grad()
     def __init__(
         self, term: SolverTerm, targets: Tensor, size: int, seed: int, inner: Inner, ranks: Ranks
     ) -> None:
@@ -71,6 +76,7 @@ class Batches:
             (whole.take(images).to(inner.device, f.dtype), move(wanted[images], inner.device))
             for images in own
         ]
+        self.centres = [move(centre[images], inner.device, f.dtype) for images in own]
         self.warm: dict[int, tuple[State, State]] = {}
 
     def check_memory(self, n_k: int, n_l: int, size: int) -> None:
@@ -92,8 +98,9 @@ class Batches:
         epoch, position = divmod(step, len(self.sizes))
         return int(np.random.default_rng([self.seed, epoch]).permutation(len(self.sizes))[position])
 
+    @torch.no_grad()
     def visit(self, batch: int, K: Tensor, L: Tensor) -> tuple[float, float, Tensor, Tensor]:
-        """Run Algorithm 2 on a batch. Return the MSE after and before it, and the two gradients."""
+        """Run Algorithm 2 on a batch. Return the loss after and before, and the two gradients."""
         totals = torch.zeros(2 + K.numel() + L.numel(), dtype=torch.float64, device=CPU)
         f = self.pairs[batch][1]
         if len(f):
@@ -107,25 +114,55 @@ class Batches:
         alpha1 = target.new_full((len(target),), inner.alpha1 / self.force)
         alpha0 = target.new_full((len(target),), inner.alpha0 / self.force)
         problem = Problem.from_tensors(G, alpha1, alpha0, K, L, inner.boundary, inner.spacing)
-        loss = Loss.towards(target, problem.canvas)
         state, adjoint = self.warm.get(batch, (problem.start(), problem.zeros()))
-        planned = inner.steps * inner.iterations
+        steps, planned = self._steps(problem), inner.steps * inner.iterations
+        loss = Loss.towards(target, problem.canvas)
+        if callable(inner.objective):
+            # Algorithm 2 needs the loss's gradient, so the state goes ahead to where it is taken.
+            ahead = start(inner.backend, problem, state, planned=planned)
+            self._run(ahead, steps, batch)
+            state = ahead.state
+            after, slope = self._own_loss(problem.canvas.crop(state.u), batch)
+            loss = Loss(problem.zeros().u, problem.canvas.share(slope))
         iteration = start(inner.backend, problem, state, loss, adjoint, planned)
-        steps = self._steps(problem)
-        if inner.schedule == "fresh":
-            # Over-relaxation leaves a cold start ringing, which would bias the gradient.
-            iteration.run(steps._replace(rho=1.8), max(0, inner.iterations - _CALM))
-            iteration.run(steps._replace(rho=1), min(inner.iterations, _CALM))
-        else:
-            iteration.run(steps, inner.iterations * (1 if batch in self.warm else _FIRST_VISIT))
+        self._run(iteration, steps, batch)
+        if inner.schedule != "fresh":
             self.warm[batch] = iteration.state, iteration.adjoint
+
         u = problem.canvas.crop(iteration.state.u)
         errors = [(x - target).square().flatten(1).sum(1)[:, None] for x in (u, G.f)]
         gradients = [gradient.flatten(1) for gradient in iteration.filter_gradients()]
-        if inner.objective == "psnr":
+        if callable(inner.objective):
+            errors = [x.expand(len(u), 1) for x in (after, self._own_loss(G.f, batch)[0])]
+        elif inner.objective == "psnr":
             slope = 1 / (errors[0] + _FLOOR * errors[1]).clamp(min=1e-12)  # of the logarithm
             gradients = [slope * gradient for gradient in gradients]
         return torch.cat(errors + gradients, 1).cpu().double().sum(0)
+
+    def _run(self, iteration: Iteration, steps: Steps, batch: int) -> None:
+        count = self.inner.iterations
+        if self.inner.schedule == "fresh":
+            # Over-relaxation leaves a cold start ringing, which would bias the gradient.
+            iteration.run(steps._replace(rho=1.8), max(0, count - _CALM))
+            iteration.run(steps._replace(rho=1), min(count, _CALM))
+        else:
+            iteration.run(steps, count * (1 if batch in self.warm else _FIRST_VISIT))
+
+    def _own_loss(self, u: Tensor, batch: int) -> tuple[Tensor, Tensor]:
+        """Return the user's loss and its gradient, on the scale of the squared error's."""
+        assert callable(self.inner.objective)
+        target, centre = self.pairs[batch][1], self.centres[batch]
+        with torch.inference_mode(False), torch.enable_grad():
+            result = (centre + self.scale * u).clone().requires_grad_()
+            value = self.inner.objective(result, (centre + self.scale * target).clone())
+            if not (isinstance(value, Tensor) and value.requires_grad):
+                raise TypeError(
+                    "objective returned nothing that autograd can follow. Write it with PyTorch's "
+                    "operations, as in lambda u, target: (u - target).abs().mean()."
+                )
+            (gradient,) = torch.autograd.grad(value.mean(), result)
+        per_image = value.detach().mean().to(u) * u[0].numel() / self.scale**2
+        return per_image, gradient * u.numel() / (2 * self.scale)
 
     def _steps(self, problem: Problem) -> Steps:
         """Return steps for today's filters, worked out for one image and shared by all."""

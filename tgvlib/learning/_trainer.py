@@ -5,16 +5,16 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from .._common.arrays import Array, as_images, as_tensor, as_weights
+from .._common.arrays import Array, as_images, as_tensor
 from .._common.devices import CPU, Device, choose_device, computing_on, has_float64, move
 from .._common.files import PathLike
 from .._common.progress import Bar
 from .._common.provenance import digest, hardware
 from .._common.spacing import Lengths, Spacing
+from .._common.weights import as_weights
 from ..fidelity import DataTerm, SolverTerm, SquaredError
 from ..metrics import mse
 from ..problem import term_and_spacing
@@ -22,8 +22,9 @@ from ..schemes import Scheme
 from ..solver import Options, choose_backend, minimiser
 from . import _ranks
 from ._adam import BlockAdam
-from ._batches import Batches, Inner
+from ._batches import Batches, Inner, Objective
 from ._checkpoint import Checkpoint
+from ._fingerprints import fingerprints
 from ._starts import check_count, per_bank, starting_scheme
 
 _INNER_ITERATIONS = {"cosine": 40, "paper": 100, "fresh": 20}  # for each schedule
@@ -43,7 +44,7 @@ def learn(
     sums: str | tuple[str, str] = "shared",
     symmetric: bool = False,
     start: str | Scheme = "auto",
-    objective: str = "mse",
+    objective: Objective = "mse",
     schedule: str = "cosine",
     batch_size: int | None = None,
     inner_iterations: int | None = None,
@@ -81,9 +82,12 @@ def learn(
         banks invariant under exchanges of the axes.
     start : str or Scheme
         See `learning.starting_scheme`.
-    objective : {"mse", "psnr"}
+    objective : {"mse", "psnr"}, or a function
         "mse" is the paper's loss, which listens mostly to the hardest images. "psnr" sums the
         logarithm of each image's MSE (plus 2% of its input's), and so raises the mean PSNR.
+        A loss of your own is called as ``objective(u, target)``, with tensors (B, M, N) on the
+        scale of the targets. It returns their mean loss, or one for each, and is written in
+        PyTorch. A step then costs half as much again.
     schedule : {"cosine", "paper", "fresh"}
         "cosine" takes 4 images and 40 inner iterations per step, and a learning rate that decays
         from ``0.06 / size``. "paper" takes all the images, 100 diagonally preconditioned
@@ -106,9 +110,9 @@ def learn(
     Returns
     -------
     Scheme
-        Its ``info`` has the settings, ``"loss"`` (each step's MSE on its batch), ``"validation"``
-        (pairs of step and MSE), ``"seconds"``, and for denoising ``"sigma"`` (the RMS of inputs
-        less targets).
+        Its ``info`` has the settings, ``"loss"`` (each step's MSE on its batch, or your own loss),
+        ``"validation"`` (pairs of step and MSE), ``"seconds"``, and for denoising ``"sigma"`` (the
+        RMS of inputs less targets).
 
     Notes
     -----
@@ -125,7 +129,7 @@ def learn(
     True
     """
     term, wanted, home, cell = _checked_pairs(inputs, targets, "", spacing)
-    f, plain = term.batch()[0], not _extras(term)
+    f, plain = term.batch()[0], not (term.weighted or term.operator)
     held_out = validation and _checked_pairs(*validation, "validation ", spacing)[:2]
     alpha1, alpha0 = _checked_weight(alpha1, "alpha1"), _checked_weight(alpha0, "alpha0")
     first = starting_scheme(
@@ -136,8 +140,8 @@ def learn(
         raise ValueError(f"Unknown schedule {schedule!r}. Choose one of {known}.")
     if schedule == "fresh" and not plain:
         raise ValueError('Only denoising converges within a visit. Use schedule="cosine".')
-    if objective not in ("mse", "psnr"):
-        raise ValueError(f"Unknown objective {objective!r}. Choose one of mse, psnr.")
+    if not callable(objective) and objective not in ("mse", "psnr"):
+        raise ValueError(f"Unknown objective {objective!r}. Choose mse, psnr or a function.")
     paper = schedule == "paper"
     batch_size = (len(f) if paper else 4) if batch_size is None else batch_size
     inner_iterations = _INNER_ITERATIONS[schedule] if inner_iterations is None else inner_iterations
@@ -176,13 +180,9 @@ def learn(
     settings |= {"alpha1": alpha1, "alpha0": alpha0, "boundary": boundary, "objective": objective}
     settings["sums"] = sums_K if sums_K == sums_L else [sums_K, sums_L]
     settings |= {"symmetric": bool(symmetric), "schedule": schedule, "learning_rate": float(rate)}
-    settings |= {"inputs": digest(f), "targets": digest(wanted)}
+    settings |= fingerprints(term, wanted, objective, device)
     if spacing is not None:
         settings["spacing"] = [cell.unit * side for side in cell.sides]
-    if not plain:
-        settings["data term"] = [term.name, *map(digest, _extras(term))]
-    if term.operator:
-        settings["operator's response"] = _response(term)
     settings["start"] = (
         start if isinstance(start, str) else digest(torch.cat([K.ravel(), L.ravel()]))
     )
@@ -199,11 +199,13 @@ def learn(
         with computing_on(device, "Use a smaller batch_size, smaller images or fewer filters"):
             loss, untouched, K.grad, L.grad = batches.visit(batches.chosen(step), K, L)
         optimiser.step()
-        _check_health(step, loss, max(untouched, *history["loss"][:1], 0), (K, L), first, store)
+        # A loss of one's own may be near zero or below, so its size says nothing.
+        usual = 0 if callable(objective) else max(untouched, *history["loss"][:1], 0)
+        _check_health(step, loss, usual, (K, L), first, store)
         history["loss"].append(float(f"{loss:.6g}"))
         history["seconds"] += time.monotonic() - began
         recent = history["loss"][-len(batches.sizes) :]
-        bar.set_postfix_str(f"MSE {sum(recent) / len(recent):.3e}", refresh=False)
+        bar.set_postfix_str(f"loss {sum(recent) / len(recent):.3e}", refresh=False)
 
         if held_out and (step + 1) * 10 // steps > step * 10 // steps:
             history["validation"].append([step + 1, _validate(*held_out, Scheme(K, L), inner)])
@@ -232,6 +234,7 @@ def _checked_pairs(
     """Return both where float64 can prepare them, and the device that the inputs came from."""
     given = inputs if isinstance(inputs, DataTerm) else as_images(inputs, f"{role}inputs")
     term, cell = term_and_spacing(given, spacing)
+    term = term.detach()
     if term.f.is_complex():
         raise TypeError(f"{role}inputs is complex. Learn on real images, such as the magnitudes.")
     if term.kernel != SquaredError.kernel:
@@ -253,23 +256,6 @@ def _checked_pairs(
         f.device,
         cell,
     )
-
-
-def _extras(term: SolverTerm) -> list[Tensor]:
-    """Return what tells a data term from denoising, as real tensors."""
-    operator, weight = term.operator, term.batch()[1] if term.weighted else None
-    parts = [weight, operator and operator.y.real, operator and operator.psf]
-    return [part for part in parts if part is not None]
-
-
-def _response(term: SolverTerm) -> list[float]:
-    """Return a few numbers that tell an operator from another, since a function has no hash."""
-    assert term.operator
-    f = term.batch()[0][:1]
-    probe = torch.from_numpy(np.random.default_rng(0).standard_normal(f.shape))
-    probes = torch.cat([probe, probe.square()]).to(f)
-    answers = term.operator.adjoint(term.operator.forward(probes) - term.operator.y[:1].detach())
-    return (answers.flatten(1) @ probes.flatten(1).T).flatten().tolist()
 
 
 def _checked_weight(alpha: float, name: str) -> float:

@@ -11,7 +11,7 @@ from ._canvas import Canvas
 from ._coupling import Coupling
 from ._custom import Custom, as_term, term_and_spacing
 from ._inputs import Inputs
-from ._problem import Problem, lengths
+from ._problem import Problem, laid_on, lengths
 from ._state import Loss, State, Steps
 
 __all__ = ["Problem", "State", "Steps"]

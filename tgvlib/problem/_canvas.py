@@ -15,6 +15,7 @@ from torch import Tensor
 
 from .. import grid
 from .._common.arrays import on_each_part, within
+from .._common.weights import varies
 
 
 def _is_smooth(n: int) -> bool:
@@ -92,6 +93,23 @@ class Canvas:
     def extend(self, images: Tensor) -> Tensor:
         """Lay images (B, *shape) on the canvas, repeating their border pixels."""
         return on_each_part(lambda x: F.pad(x, self._padding(), mode="replicate"), images)
+
+    def lay_out(self, alpha: Tensor) -> Tensor:
+        """Lay weights (B, 1, n, *shape) on the canvas. Outside the image the nearest one holds."""
+        return self.extend(alpha[:, 0])[:, None] if varies(alpha) else alpha
+
+    def weights_on_the_image(self, alpha: Tensor) -> Tensor:
+        """Undo `lay_out`."""
+        return self.crop(alpha) if varies(alpha) else alpha
+
+    def gather(self, field: Tensor) -> Tensor:
+        """Apply the adjoint of `lay_out`: add what lies outside the image to the nearest pixel."""
+        for axis, side in enumerate(self.shape if varies(field) else (), -self.dims):
+            nearest = (torch.arange(field.shape[axis], device=field.device) - self.margin).clamp(
+                0, side - 1
+            )
+            field = torch.zeros_like(field.narrow(axis, 0, side)).index_add(axis, nearest, field)
+        return field
 
     def share(self, density: Tensor) -> Tensor:
         """Lay a weight per pixel on the canvas: zero outside, and split among a pixel's copies."""

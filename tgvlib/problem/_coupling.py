@@ -44,6 +44,8 @@ class Coupling:
 
     def _write(self, pull: Pull, u: Tensor, rho: float, data: Tensor) -> None:
         canvas = self._canvas
-        pull.ascend(canvas.crop(u), rho, canvas.crop(data))
-        if canvas.boundary == "neumann":
-            data.copy_(canvas.extend(canvas.crop(data)))
+        new = pull.ascend(canvas.crop(u), rho)
+        if canvas.boundary == "neumann":  # the copies of the last row and column need it too
+            data.copy_(canvas.extend(new))
+        else:
+            canvas.crop(data).copy_(new)

@@ -18,6 +18,7 @@ class Custom(SolverTerm):
     """Always shows the user's term its whole batch, in its own shape and units."""
 
     canvas: Canvas  # set by the problem
+    detached = False
 
     def __init__(self, term: DataTerm, dims: int) -> None:
         if not hasattr(term, "given"):
@@ -32,6 +33,19 @@ class Custom(SolverTerm):
     @property
     def name(self) -> str:
         return type(self.term).__name__
+
+    @property
+    def requires_grad(self) -> bool:
+        """The user's term may have parameters of its own."""
+        held = vars(self.term).values()
+        modules = [x for x in held if isinstance(x, torch.nn.Module)]
+        tensors = [*filter(torch.is_tensor, held), *(x for m in modules for x in m.parameters())]
+        return any(x.requires_grad for x in tensors)
+
+    def detach(self) -> Self:
+        term = super().detach()
+        term.whole, term.detached = self.whole.detach(), True
+        return term
 
     def in_units(self, units: Units) -> SolverTerm:
         f = units.express(self.whole)
@@ -80,7 +94,7 @@ class Custom(SolverTerm):
         if not isinstance(result, Tensor) or result.shape != shape:
             found = f"shape {tuple(result.shape)}" if isinstance(result, Tensor) else "no tensor"
             raise ValueError(f"{name} returned {found}. Return a tensor of shape {tuple(shape)}.")
-        return exactly(result.detach())
+        return exactly(result.detach() if self.detached else result)
 
 
 def as_term(data: Array, spacing: Spacing | None = None) -> SolverTerm:

@@ -1,16 +1,18 @@
 """The data term, the weights and the filters, on a canvas."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from .._common.arrays import Array, Weight, like, squares
+from .._common.arrays import Array, Weight, like, per_image, squares
 from .._common.devices import move
 from .._common.files import PathLike
 from .._common.fourier import gain, half_pixel_shift
 from .._common.spacing import Lengths
+from .._common.weights import typical
 from ..fidelity import Operator, SolverTerm, Units
 from ..grid import pairs
 from ..schemes import DEFAULT, Scheme, get_scheme
@@ -19,6 +21,8 @@ from ._custom import Custom, term_and_spacing
 from ._inputs import Inputs
 from ._operators import Operators
 from ._state import State
+
+Summary = Callable[[Tensor], Tensor]
 
 _SLOW_NORM = 2**15  # vectors, beyond which three passes beat `vector_norm` on the CPU
 _STRONGEST = 1e18  # a larger weight binds no p that an image of range 1 needs, but could overflow
@@ -33,8 +37,8 @@ class Problem:
     """
 
     G: SolverTerm
-    alpha1: Tensor  # (B, 1, 1, 1, 1)
-    alpha0: Tensor  # (B, 1, 1, 1, 1)
+    alpha1: Tensor  # (B, 1, 1, 1, 1), or for a map (B, 1, 1 or n_L, P, Q)
+    alpha0: Tensor  # likewise, with n_K
     K: Tensor
     L: Tensor
     canvas: Canvas
@@ -67,6 +71,7 @@ class Problem:
         torch.Size([1, 3, 4, 20, 30])
         """
         term, cell = term_and_spacing(data, spacing)
+        term = term.detach()
         if term.operator:
             raise TypeError(f"{type(term).__name__} has no proximal map. Pass it to tgvlib.solve.")
         inputs = Inputs.of(
@@ -114,12 +119,15 @@ class Problem:
         boundary: str,
         spacing: tuple[float, ...] = (),
     ) -> "Problem":
-        """Lay out a data term on images (B, M, N), with a weight per image."""
+        """Lay out a data term on images (B, M, N), with weights (B,) or as in `Inputs`."""
         f, reach = G.f, max(*K.shape[2:], *L.shape[2:]) // 2
         canvas = Canvas.around(tuple(f.shape[1:]), boundary, reach, spacing)
-        G = _laid_on(canvas, G, f, canvas.share(G.weight))
+        G = laid_on(canvas, G, f, canvas.share(G.weight))
         K, L = move(K, f.device, f.real.dtype), move(L, f.device, f.real.dtype)
-        alpha1, alpha0 = (alpha.to(K).reshape(-1, *[1] * K.ndim) for alpha in (alpha1, alpha0))
+        alpha1, alpha0 = (
+            canvas.lay_out(alpha.to(K) if alpha.ndim > 1 else per_image(alpha.to(K), K[None]))
+            for alpha in (alpha1, alpha0)
+        )
         gains = torch.stack([gain(L), gain(K)])
         return cls(G, alpha1, alpha0, K, L, canvas, canvas.valid(f.device), gains)
 
@@ -133,8 +141,9 @@ class Problem:
         spacing: tuple[float, ...] = (),
     ) -> "Problem":
         """Return the problem in the solver's units, in the widest precision."""
-        alpha1 = (inputs.alpha1 / units.force.flatten()).clamp(max=_STRONGEST)
-        alpha0 = (inputs.alpha0 / units.force.flatten()).clamp(max=_STRONGEST)
+        force = per_image(units.force, inputs.alpha1)
+        alpha1 = (inputs.alpha1 / force).clamp(max=_STRONGEST)
+        alpha0 = (inputs.alpha0 / force).clamp(max=_STRONGEST)
         return cls.from_tensors(
             term.in_units(units), alpha1, alpha0, inputs.K, inputs.L, boundary, spacing
         )
@@ -156,8 +165,12 @@ class Problem:
 
     def on(self, canvas: Canvas) -> "Problem":
         """Return the same problem on a canvas of another size."""
-        G = _laid_on(canvas, self.G, self.canvas.crop(self.G.f), canvas.refit(self.G.weight))
-        return replace(self, G=G, canvas=canvas, valid=canvas.valid(self.valid.device))
+        G = laid_on(canvas, self.G, self.canvas.crop(self.G.f), canvas.refit(self.G.weight))
+        alpha1, alpha0 = (
+            canvas.lay_out(self.canvas.weights_on_the_image(x)) for x in (self.alpha1, self.alpha0)
+        )
+        valid = canvas.valid(self.valid.device)
+        return replace(self, G=G, alpha1=alpha1, alpha0=alpha0, canvas=canvas, valid=valid)
 
     def take(self, images: Tensor | slice) -> "Problem":
         """Return the problem for some of the images."""
@@ -183,21 +196,23 @@ class Problem:
         """Return for which images the data term holds every pixel by itself."""
         return (self.least_weight() > 0) & (self.operator is None)
 
-    def effective_weights(self) -> tuple[Tensor, Tensor]:
+    def effective_weights(self, summary: Summary = typical) -> tuple[Tensor, Tensor]:
         """Return how large E*p and p can become, in the solver's units.
 
         These are the weights that filters of gain 1 would need, up to where they stop binding.
+        Of a map, `summary` makes one number.
         """
         gain_L, gain_K = self.gains * self.weight_unit
         # E*p sums a force of about 1 once across the image, and p sums it twice.
         side = max(n * h for n, h in zip(self.canvas.size, self.canvas.spacing, strict=True))
-        alpha1 = (self.alpha1.flatten() / gain_L).clamp(max=side / 4)
-        alpha0 = (self.alpha0.flatten() / gain_K).clamp(max=side**2 / 16)
+        alpha1 = summary((self.alpha1 / gain_L).clamp(max=side / 4))
+        alpha0 = summary((self.alpha0 / gain_K).clamp(max=side**2 / 16))
         # Each is also held by the other: E*p is a few differences of p, so 100 is generous.
         return alpha1.minimum(100 * alpha0), alpha0.minimum(side * alpha1)
 
 
-def _laid_on(canvas: Canvas, G: SolverTerm, images: Tensor, weight: Tensor) -> SolverTerm:
+def laid_on(canvas: Canvas, G: SolverTerm, images: Tensor, weight: Tensor) -> SolverTerm:
+    """Return the term for these images on the canvas, where `weight` already lies."""
     G = G.with_data(canvas.extend(images), weight)
     if isinstance(G, Custom):
         G.canvas = canvas
@@ -206,6 +221,8 @@ def _laid_on(canvas: Canvas, G: SolverTerm, images: Tensor, weight: Tensor) -> S
 
 def lengths(v: Tensor) -> Tensor:
     """Return the Euclidean length of v (B, components, n, P, Q) at each point, for each filter."""
+    if v.requires_grad:  # the root has no derivative at zero
+        return squares(v).sum(1, keepdim=True).clamp(min=torch.finfo(v.dtype).tiny).sqrt()
     slow = v.is_cpu and (v[0, 0].numel() > _SLOW_NORM or v.dtype == torch.float64)
     if slow or v.is_complex():
         return squares(v).sum(1, keepdim=True).sqrt()

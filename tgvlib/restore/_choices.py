@@ -2,19 +2,21 @@
 
 import math
 import numbers
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._common.arrays import Weight, as_weights
-from .._common.devices import CPU
+from .._common.arrays import Weight, as_tensor, wide
+from .._common.devices import CPU, move
 from .._common.files import PathLike
 from .._common.spacing import Spacing
+from .._common.weights import as_map, as_weights
 from ..noise import Network, Noise, estimate
 from ..schemes import DEFAULT, Scheme, get_scheme
 from ._colour import CHROMINANCE_WEIGHT
+from ._mistakes import strength_on_the_float_scale
 from ._weights import detail, detail_for, weights_for_camera, weights_for_noise
 
 _GREY = 1.5  # without the clue of colour, the network finds too little of a camera's noise
@@ -28,9 +30,33 @@ class Choices(NamedTuple):
     alpha0: Weight | None
     sigma: Weight | None
     scheme: Scheme | PathLike | None
-    strength: float = 1.0
+    strength: Any = 1.0  # a number, or until it is `checked`, a map
     network: Network | None = None  # an experiment's, in place of the shipped one
     cell: Spacing = Spacing()
+    local: Tensor | None = None  # a factor for each pixel, once `strength` and `sigma` are numbers
+
+    def checked(self, shape: tuple[int, ...]) -> "Choices":
+        """Fit the maps to an image of this shape, and gather those of strength and σ in `local`."""
+        alpha1, alpha0 = (
+            None if alpha is None else _on_pixels(as_map(alpha, name, shape, filters=True), shape)
+            for name, alpha in (("alpha1", self.alpha1), ("alpha0", self.alpha0))
+        )
+        sigma, strength = self.sigma, self.strength
+        if sigma is not None and (levels := as_map(sigma, "sigma", shape)).ndim and alpha1 is None:
+            sigma = _mean_where_positive(levels)
+            strength = levels / (sigma or 1) * as_map(strength, "strength", shape).to(levels)
+        if isinstance(strength, numbers.Real | str):
+            if isinstance(strength, str) or not 0 <= float(strength) < math.inf:
+                raise ValueError(
+                    f"strength is {strength!r}. Pass a factor of 0 or more, such as 1.5, or a map."
+                )
+            return self._replace(alpha1=alpha1, alpha0=alpha0)
+        factors = as_map(strength_on_the_float_scale(strength), "strength", shape).expand(shape)
+        # The number is what most of the image gets, or 1 if the map lies on both sides of that.
+        usual = min(float(factors.detach().max()), max(_mean_where_positive(factors), 1))
+        return Choices(
+            alpha1, alpha0, sigma, self.scheme, usual, *self[5:7], factors / (usual or 1)
+        )
 
 
 class Plane(NamedTuple):
@@ -45,13 +71,16 @@ class Plane(NamedTuple):
     chrominance: bool = False
     step: float = 0.0  # the mean step between squares of 2×2 pixels
 
+    def weights(self, local: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Return α1 and α0, times a factor for each pixel if there is one."""
+        if local is None:
+            return self.alpha1, self.alpha0
+        alpha1, alpha0 = (move(x, local.device) * local for x in (self.alpha1, self.alpha0))
+        return alpha1, alpha0
+
 
 def measure(channels: Tensor, given: Choices, gaps: np.ndarray | None = None) -> Noise | None:
     """Return the noise of one or three channels, unless the weights are given."""
-    if not (isinstance(given.strength, numbers.Real) and 0 <= float(given.strength) < math.inf):
-        raise ValueError(
-            f"strength is {given.strength!r}. Pass a factor of 0 or more, such as 1.5."
-        )
     if given.alpha1 is not None:
         return None
     return estimate(
@@ -71,14 +100,16 @@ def choose(
     for n in range(count):
         boost = CHROMINANCE_WEIGHT if n else 1
         if noise is None:
-            alpha1 = boost * _number(given.alpha1, "alpha1")
-            plane = Plane(alpha1, 2 * given.cell.unit * alpha1, _either(given.scheme, DEFAULT))
+            alpha1 = boost * wide(as_tensor(given.alpha1, "alpha1"))
+            # K has other filters than L, so its map is the mean of theirs.
+            shared = alpha1.mean(0) if alpha1.ndim > given.cell.dims else alpha1
+            plane = Plane(alpha1, 2 * given.cell.unit * shared, _either(given.scheme, DEFAULT))
         else:
             plane = _in_units_of_length(_for_noise(given, noise, n, gain, least), given.cell)
             plane = plane._replace(step=noise.step[n])
         if given.alpha0 is not None:
-            plane = plane._replace(alpha0=boost * _number(given.alpha0, "alpha0"))
-        alpha1, alpha0 = given.strength * plane.alpha1, given.strength * plane.alpha0
+            plane = plane._replace(alpha0=boost * wide(as_tensor(given.alpha0, "alpha0")))
+        alpha1, alpha0 = (given.strength * alpha for alpha in (plane.alpha1, plane.alpha0))
         planes.append(plane._replace(alpha1=alpha1, alpha0=alpha0))
     return planes
 
@@ -111,6 +142,15 @@ def _in_units_of_length(plane: Plane, cell: Spacing) -> Plane:
     """Carry weights for cubes of side 1 over to this cell. Its long sides see less of the noise."""
     length = cell.unit * math.sqrt(cell.dims / sum(side**-2 for side in cell.sides))
     return plane._replace(alpha1=length * plane.alpha1, alpha0=length * cell.unit * plane.alpha0)
+
+
+def _on_pixels(weight: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """Give a map an entry for each pixel, so that tiles can be cut from it."""
+    return weight.expand(*weight.shape[: -len(shape)], *shape) if weight.ndim else weight
+
+
+def _mean_where_positive(values: Tensor) -> float:
+    return float(values.detach().sum() / values.count_nonzero().clamp(min=1))
 
 
 def _either(scheme: Scheme | PathLike | None, default: str) -> Scheme | PathLike:

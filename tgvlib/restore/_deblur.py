@@ -35,7 +35,7 @@ def deblur(
     backend: str = "auto",
     progress: bool = True,
     device: Device = None,
-    strength: float = 1.0,
+    strength: Weight = 1.0,
     spacing: Lengths = None,
 ) -> Array:
     """Return the minimiser of ``½ |psf ∗ u − image|² + TGV(u)``.
@@ -49,7 +49,8 @@ def deblur(
         As for `solve`.
     image, alpha1, alpha0, sigma, scheme, channel_axis, strength
         As for `denoise`. The default weights are its own times the Euclidean norm of `psf`. An
-        estimated `sigma` is at least a thousandth of the image's range.
+        estimated `sigma` is at least a thousandth of the image's range. Where `strength` is 0,
+        the blur is inverted with nothing to hold the noise back.
 
     Examples
     --------
@@ -84,17 +85,18 @@ def deblur_with(
 
     check_psf(taps)
     given = given._replace(sigma=sigma_on_the_float_scale(given.sigma, white_of(image)))
+    given, fixed = given.checked(tuple(channels.shape[1:])), taps.detach()
 
     def solve_plane(f: Tensor, plane: Plane, span: float | None) -> Tensor:
-        span = span and span / abs(float(taps.sum()))
-        return minimiser(Blurred(f, taps), plane.alpha1, plane.alpha0, plane.scheme, options, span)
+        span = span and span / abs(float(fixed.sum()))
+        return minimiser(Blurred(f, taps), *plane.weights(given.local), plane.scheme, options, span)
 
     def restore(group: Tensor) -> tuple[Tensor, list[Plane]]:
         noise = measure(group, given, gaps)
         # What a blur has left of the texture would pass for a camera's noise.
         noise = noise and replace(noise, camera=(0.0,) * len(group))
         # TGV has to hold back the noise that the adjoint lets through, which is σ times this norm.
-        planes = choose(given, noise, len(group), float(taps.norm()), _LEAST_NOISE)
+        planes = choose(given, noise, len(group), float(fixed.norm()), _LEAST_NOISE)
         return restore_planes(group, planes, solve_plane), planes
 
     u, used = by_groups(channels, restore, options.progress)

@@ -35,7 +35,7 @@ def denoise(
     tile: Tile = "auto",
     progress: bool = True,
     device: Device = None,
-    strength: float = 1.0,
+    strength: Weight = 1.0,
     spacing: Lengths = None,
 ) -> Array:
     """Return the minimiser of ``½ |u − image|² + TGV(u)``.
@@ -47,13 +47,14 @@ def denoise(
         Integers are divided by the largest value of their type, and come back as float64. Floats
         keep their scale and precision. Nothing is clipped. The masked entries of a NumPy masked
         array have no say, and stay masked.
-    alpha1 : float, optional
+    alpha1 : float or map, optional
         The weight of the first-order term, on the scale of the float image. By default it follows
         from `sigma` and the image, by a rule that was fitted to photographs for each named scheme.
-        A scheme of your own scales the weights that it was trained with.
-    alpha0 : float, optional
+        A scheme of your own scales the weights that it was trained with. A map has the shape
+        of one channel, and may have a leading axis for the filters, as in `solve`.
+    alpha0 : float or map, optional
         The weight of the second-order term; by default ``2 · alpha1`` times the least `spacing`.
-    sigma : float, optional
+    sigma : float or map, optional
         The standard deviation of the noise, on the same scale, and of each part if it is complex.
         By default it is estimated, and so is noise that is not white or that grows with the
         brightness. See `automatic_settings`.
@@ -64,8 +65,9 @@ def denoise(
         The axis of the channels, if there is one. Three channels are red, green and blue, and are
         restored as one luminance and two chrominances. Those get 1.5 times the weights that you
         give, or else weights of their own. Any other number of channels is restored one by one.
-    strength : float
-        A factor for both weights: above 1 smooths more, and below 1 less.
+    strength : float or map
+        A factor for both weights: above 1 smooths more, and below 1 less. Where a map is 0, the
+        image stays exactly as it was.
     tol : float, optional
         As for `solve`. If you give neither it nor a weight, the solver stops once more iterations
         would not show in the picture. If you give a weight, it is 0.001 by default.
@@ -113,7 +115,8 @@ def denoise_with(
     """
     check_tile(tile)
     channels, gaps, given = prepared(image, given, channel_axis)
-    differentiated = any(getattr(x, "requires_grad", False) for x in (channels, given.sigma))
+    numbers = channels, given.sigma, given.local
+    differentiated = any(getattr(x, "requires_grad", False) for x in numbers)
     until_unseen &= given.alpha1 is None and given.alpha0 is None and not differentiated
     denoiser = PlaneDenoiser(given, options, tile, until_unseen)
 
@@ -121,6 +124,10 @@ def denoise_with(
     restore = functools.partial(_denoise_group, gaps=gaps, denoiser=denoiser)
     u, used = by_groups(colours, restore, options.progress)
     u = u if colours is channels else torch.cat([u, channels[3:]])
+    if given.local is not None:
+        u = torch.where(given.local.to(torch.bool).to(u.device), u, channels)
+    elif not given.strength:
+        u = channels.clone()
     return _gaps.masked_like(as_given(u, image, channel_axis), image), used
 
 

@@ -29,15 +29,21 @@ _CONTRASTS, _FAINT_NOISE = (80, 400), Schedule(14, (0.35, 60, 10), (0.25, 1, 1))
 # A few iterations cannot build up v beyond this contrast, or this mean step over α1.
 _MOST_CONTRAST, _ROUGHEST = 2000, 20
 _CALM = 0.55  # α1 over σ, which is this high only if most of the image is flat
+QUICK_STRENGTHS = 0.5, 1.5  # the schedules hold between these
 _FOR_A_VOLUME = 100  # plain iterations, since its FFT step costs many of those
 _TOLERANCE, _FLAT_TOLERANCE = 0.1, 0.03  # as shares of α1
 
 
 def short_cut(
     plane: Plane, scheme: Scheme, given: Choices, options: Options, span: float
-) -> Callable[[Tensor], Tensor] | None:
-    """Return a solver with a fixed number of iterations, if one was fitted for such a plane."""
-    usual = given.scheme is None and 0.5 <= given.strength <= 1.5 and plane.alpha1 > 0
+) -> Callable[[Tensor, Tensor | None], Tensor] | None:
+    """Return a solver with a fixed number of iterations, if one was fitted for such a plane.
+
+    It takes the image, and perhaps a factor on the weights of each pixel.
+    """
+    weakest, strongest = QUICK_STRENGTHS
+    peak = given.strength * (1 if given.local is None else float(given.local.max()))
+    usual = given.scheme is None and weakest <= peak <= strongest and plane.alpha1 > 0
     if not usual or options.max_iter < _FOR_A_VOLUME:
         return None
     if (contrast := span * given.cell.unit / float(plane.alpha1)) > _MOST_CONTRAST:
@@ -47,11 +53,11 @@ def short_cut(
     if scheme.dims == 3:
         counted = replace(options, tol=0, max_iter=_FOR_A_VOLUME)
 
-        def in_float32(f: Tensor) -> Tensor:
+        def in_float32(f: Tensor, local: Tensor | None) -> Tensor:
             scaled = ((f - f.mean()) / float(plane.alpha1)).float()
-            return f + float(plane.alpha1) * (
-                minimiser(scaled, 1, float(plane.alpha0 / plane.alpha1), scheme, counted) - scaled
-            )
+            weights = (alpha / plane.alpha1 for alpha in plane.weights(local))
+            change = minimiser(scaled, next(weights), next(weights), scheme, counted) - scaled
+            return f + float(plane.alpha1) * change
 
         return in_float32
     if given.cell.sides != (1, 1):
@@ -64,13 +70,19 @@ def short_cut(
         options,
     )
 
-    def at_half_size(f: Tensor) -> Tensor:
+    def at_half_size(f: Tensor, local: Tensor | None) -> Tensor:
         """Means of four pixels have half the noise, and a pale chrominance has nothing finer."""
-        small = sprint(F.avg_pool2d(f[None], 2, ceil_mode=True)[0], alpha1 / 2, alpha0 / 2)
+        small = sprint(
+            _halved(f), alpha1 / 2, alpha0 / 2, None if local is None else _halved(local)
+        )
         large = F.interpolate(small[None, None], scale_factor=2, mode="bicubic")
         return large[0, 0, : len(f), : f.shape[1]]
 
-    return at_half_size if halved else lambda f: sprint(f, alpha1, alpha0)
+    return at_half_size if halved else lambda f, local: sprint(f, alpha1, alpha0, local)
+
+
+def _halved(image: Tensor) -> Tensor:
+    return F.avg_pool2d(image[None], 2, ceil_mode=True)[0]
 
 
 def _schedule_for(plane: Plane) -> Schedule:

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._common.arrays import Array, as_field, as_float_image, as_images, as_mask, per_image
+from .._common.arrays import Array, Weight, as_field, as_float_image, as_images, as_mask, per_image
 from .._common.devices import Device
 from .._common.files import PathLike
 from .._common.spacing import Lengths, Spacing, shape_of
@@ -21,8 +21,8 @@ def inpaint(
     image: Array,
     mask: Array,
     *,
-    alpha1: float = 1.0,
-    alpha0: float | None = None,
+    alpha1: Weight = 1.0,
+    alpha0: Weight | None = None,
     scheme: Scheme | PathLike | None = None,
     boundary: str = "free",
     channel_axis: int | None = None,
@@ -39,7 +39,7 @@ def inpaint(
     ----------
     mask : boolean array or tensor of shape (M, N) or (L, M, N)
         True where a pixel is missing. The image's values there are ignored, even NaN.
-    alpha1, alpha0 : float, optional
+    alpha1, alpha0 : float or map, optional
         Only their ratio matters. The larger ``alpha0 / alpha1`` is, the more edges are kept sharp
         across a hole, and the smaller, the more they are rounded. By default it is 2.
     scheme : name, path or Scheme, optional
@@ -91,13 +91,13 @@ def inpaint_with(
 
     def solve_plane(f: Tensor, plane: Plane, span: float | None) -> Tensor:
         alpha1, alpha0, scheme = plane[:3]
-        if not (alpha1 and alpha0):
+        if not (alpha1.all() and alpha0.all()):
             raise ValueError("With a zero weight any filling is as good. Pass positive weights.")
         return minimiser(KnownPixels(f, known), alpha1, alpha0, scheme, options, span)
 
     def restore(group: Tensor) -> tuple[Tensor, list[Plane]]:
         weights = given._replace(alpha1=1.0) if given.alpha1 is None else given
-        planes = choose(weights, None, len(group))
+        planes = choose(weights.checked(tuple(known.shape)), None, len(group))
         return restore_planes(group, planes, solve_plane), planes
 
     u, used = by_groups(filled, restore, options.progress)

@@ -3,7 +3,7 @@
 import numpy as np
 from torch import Tensor
 
-from .._common.arrays import Weight
+from .._common.arrays import Array, Weight, as_tensor, white_of
 from .._common.warnings import advise
 
 
@@ -16,6 +16,15 @@ def sigma_on_the_float_scale(sigma: Weight | None, white: int) -> Weight | None:
         f"Pass {sigma:g} / {white} = {sigma / white:.3g} to say so."
     )
     return float(sigma) / white
+
+
+def strength_on_the_float_scale(strength: Array) -> Array:
+    """Take a map of 8 or 16 bits with large entries for a picture, in which white means 1."""
+    white = white_of(strength)
+    if not (1 < white < 2**16 and (values := as_tensor(strength, "strength")).max() > 16):
+        return strength
+    advise(f"strength looks like a picture, so {white} was taken for 1. Divide by it to say so.")
+    return values / white
 
 
 def background_of(psf: Tensor | np.ndarray) -> float:
@@ -32,7 +41,7 @@ def background_of(psf: Tensor | np.ndarray) -> float:
 
 def check_psf(taps: Tensor) -> None:
     """Warn of a blur that would spoil the result without any error."""
-    if (total := float(taps.sum())) >= 10:
+    if (total := float(taps.detach().sum())) >= 10:
         advise(
             f"psf sums to {total:g}, which makes the result that many times darker. "
             "Divide it by its sum, as floats."

@@ -5,15 +5,16 @@ import numbers
 from dataclasses import replace
 from typing import Literal, NamedTuple
 
+import torch
 from torch import Tensor
 
-from .._common.devices import choose_device
+from .._common.devices import choose_device, move
 from ..schemes import Scheme, get_scheme
 from ..solver import Options, minimiser, pixels_that_fit
 from ._choices import Choices, Plane
-from ._effort import short_cut, tolerance_for
+from ._effort import QUICK_STRENGTHS, short_cut, tolerance_for
 from ._planes import range_of
-from ._tiles import in_tiles
+from ._tiles import Cut, in_tiles
 
 Tile = int | Literal["auto"] | None
 
@@ -47,19 +48,36 @@ class PlaneDenoiser(NamedTuple):
         if quick and self._may_take_quick_tiles(f):
             side = _QUICK_TILE if _fills(f, _QUICK_TILE, tiles=3) else None
 
-        def solve(part: Tensor, share: float = 1) -> Tensor:
-            if quick:
-                return quick(part)
-            own = replace(options, tol=share * options.tol)
-            return minimiser(part, plane.alpha1, plane.alpha0, scheme, own, span)
+        local = self._local_factors(bool(quick))
+        alpha1, alpha0 = plane.weights(None if quick else local)
 
-        if not side:
-            return solve(f)
-        span = span or range_of(f) or 1.0
-        # A seam's error fades inwards, so most of a large tile is free of it.
-        allowed = span * (options.tol or 1e-3) * (2 if side**f.ndim >= 256**2 else 1)
-        # A margin costs a volume far more, and a short cut reaches less far.
-        return in_tiles(solve, f, side, allowed, periodic, narrow=f.ndim == 3 or bool(quick))
+        def solve(cut: Cut, share: float = 1) -> Tensor:
+            if quick:
+                return quick(cut(f), None if local is None else cut(local))
+            own = replace(options, tol=share * options.tol)
+            return minimiser(cut(f), cut(alpha1), cut(alpha0), scheme, own, span)
+
+        if side:
+            span = span or range_of(f) or 1.0
+            # A seam's error fades inwards, so most of a large tile is free of it.
+            allowed = span * (options.tol or 1e-3) * (2 if side**f.ndim >= 256**2 else 1)
+            # A margin costs a volume far more, and a short cut reaches less far.
+            u = in_tiles(solve, f, side, allowed, periodic, narrow=f.ndim == 3 or bool(quick))
+        else:
+            u = solve(lambda whole: whole)
+        if not quick or local is None or self.given.local is None:
+            return u
+        # Weights this weak change the image in proportion to their size.
+        return f.lerp(u, move(self.given.local / local, f.device, f.dtype))
+
+    def _local_factors(self, quick: bool) -> Tensor | None:
+        """Return the map of strength to solve with, which spares a quick solve its weak parts."""
+        local, strength = self.given.local, self.given.strength
+        if local is None or not (self.until_unseen and strength):
+            return local
+        weakest = QUICK_STRENGTHS[0] / strength if quick else 0
+        # Pixels of strength 0 are put back, so their neighbours may as well not notice them.
+        return torch.where(local > 0, local.clamp(min=weakest), 1)
 
     def _side_of_a_tile(self, f: Tensor, scheme: Scheme) -> int | None:
         """Return None for a plane that is solved whole."""

@@ -34,7 +34,7 @@ def prepared(
     sigma = sigma_on_the_float_scale(given.sigma, white_of(image))
     if sigma is not None and channels.is_complex():  # that of both parts together
         sigma = as_tensor(sigma, "sigma") * 2**0.5
-    return channels, gaps, given._replace(sigma=sigma)
+    return channels, gaps, given._replace(sigma=sigma).checked(tuple(channels.shape[1:]))
 
 
 def _check_room(shape: tuple[int, ...]) -> None:

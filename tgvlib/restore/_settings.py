@@ -1,12 +1,12 @@
 """What `denoise` would choose, without solving."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .._common.arrays import Array, Weight
 from .._common.files import PathLike
 from .._common.spacing import Lengths, Spacing
 from ..schemes import Scheme
-from ._choices import Choices
+from ._choices import Choices, Plane
 from ._plan import Plan, prepared, without_alpha
 from ._planes import groups_of
 
@@ -21,16 +21,16 @@ class Settings(NamedTuple):
     sigma : float
         Its level. For "camera" that is the level in waves about eight pixels long. For "photon" it
         is on the scale of Anscombe's transform, as the weights are.
-    alpha1, alpha0 : float
-        The weights.
+    alpha1, alpha0 : float or array
+        The weights. They are maps if `strength` or `sigma` is one.
     scheme : str, path or Scheme
         The discretisation.
     """
 
     noise: str
     sigma: float
-    alpha1: float
-    alpha0: float
+    alpha1: Any
+    alpha0: Any
     scheme: Scheme | PathLike
 
 
@@ -40,7 +40,7 @@ def automatic_settings(
     sigma: Weight | None = None,
     scheme: Scheme | PathLike | None = None,
     channel_axis: int | None = None,
-    strength: float = 1.0,
+    strength: Weight = 1.0,
     spacing: Lengths = None,
 ) -> list[Settings]:
     """Return what `denoise` would estimate and choose for these arguments, without solving.
@@ -59,14 +59,11 @@ def automatic_settings(
     channels, gaps, given = prepared(image, given, channel_axis)
     groups = groups_of(without_alpha(channels, given))
     planes = [plane for group in groups for plane in Plan.of(group, given, gaps).planes]
-    parts = 1 + channels.is_complex()
-    return [
-        Settings(
-            str(p.noise),
-            float(p.sigma or 0) / parts**0.5,
-            float(p.alpha1),
-            float(p.alpha0),
-            p.scheme,
-        )
-        for p in planes
-    ]
+    return [_settings(plane, given, parts=1 + channels.is_complex()) for plane in planes]
+
+
+def _settings(plane: Plane, given: Choices, parts: int) -> Settings:
+    weights = (alpha.detach().cpu() for alpha in plane.weights(given.local))
+    alpha1, alpha0 = (alpha.numpy() if alpha.ndim else float(alpha) for alpha in weights)
+    sigma = float(plane.sigma or 0) / parts**0.5
+    return Settings(str(plane.noise), sigma, alpha1, alpha0, plane.scheme)

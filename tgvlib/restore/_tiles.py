@@ -7,6 +7,7 @@ margins were wide enough. Where they do not, both are solved again with twice th
 
 import itertools
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -19,6 +20,7 @@ _FIRST_MARGIN = 24
 _RIM = 2  # pixels outside a core, on which neighbours are compared
 
 Box = tuple[tuple[int, int], ...]  # where it starts and stops along each axis
+Cut = Callable[[Tensor], Tensor]  # from an image or a map to its part on one tile
 
 
 def _cuts(side: int, tile: int) -> list[tuple[int, int]]:
@@ -32,8 +34,9 @@ def _slices(box: Box, within: Box | None = None) -> tuple[slice, ...]:
 
 
 def _cut_out(image: Tensor, box: Box) -> Tensor:
-    """Return a part of the image, which wraps round where it lies outside."""
-    for axis, ((first, stop), side) in enumerate(zip(box, image.shape, strict=True)):
+    """Return a part of an image or a map, which wraps round where it lies outside."""
+    for axis, (first, stop) in enumerate(box if image.ndim else (), -len(box)):
+        side = image.shape[axis]
         if first >= 0 and stop <= side:
             image = image.narrow(axis, first, stop - first)
         else:
@@ -72,7 +75,7 @@ def _starts_in(box: Box, core: Box, shape: torch.Size) -> bool:
 
 
 def in_tiles(
-    restore: Callable[[Tensor, float], Tensor],
+    restore: Callable[[Cut, float], Tensor],
     f: Tensor,
     tile: int,
     allowed: float,
@@ -81,8 +84,8 @@ def in_tiles(
 ) -> Tensor:
     """Apply `restore` to tiles of f, until no seam has an RMS step above `allowed`.
 
-    Its second argument is the share of the tolerance that it may use. A second attempt gets less,
-    as the step may have been the solver's. `narrow` starts from a smaller margin.
+    It is told how to cut out the tile, and the share of the tolerance that it may use. A second
+    attempt gets less, as the step may have been the solver's. `narrow` starts with less margin.
     """
     cores: list[Box] = list(itertools.product(*(_cuts(side, tile) for side in f.shape)))
     first = _FIRST_MARGIN // (4 if f.ndim == 2 else 3) if narrow else _FIRST_MARGIN
@@ -95,7 +98,7 @@ def in_tiles(
                 window = _evened(core, margin, f.shape, tile)
             # A tenth of the bar is kept for the tiles that need a second attempt.
             with task(shown=False, share=1 / (1.1 * len(cores) - done)):
-                solved = restore(_cut_out(f, window), 0.5 if margin == first else 0.2)
+                solved = restore(partial(_cut_out, box=window), 0.5 if margin == first else 0.2)
             boxes = _rims(core, _widened(core, _RIM, f.shape, periodic))
             u[_slices(core)] = solved[_slices(core, window)]
             rims[core] = [(box, solved[_slices(box, window)].detach().clone()) for box in boxes]

@@ -6,17 +6,18 @@ steps. `_bounds` certifies the result, and `_autograd` differentiates it. `_spri
 short cut that `denoise` takes when nothing is asked of its accuracy.
 """
 
-from ._backends import choose_backend, start
+from ._autograd import check_differentiable
+from ._backends import Iteration, choose_backend, start
 from ._bounds import bounds, lagrangian, upper_bound
 from ._driver import drive
 from ._memory import pixels_that_fit
-from ._minimise import minimiser
+from ._minimise import in_the_callers_units, minimiser
 from ._options import MAX_ITER, Options, check_limits
 from ._result import Result
 from ._run import Run
 from ._solve import solve
 from ._sprint import Schedule, Sprint
-from ._stopping import Value
+from ._stopping import Value, range_of_a_result
 from ._trivial import costs_nothing
 
 __all__ = ["Result", "solve"]

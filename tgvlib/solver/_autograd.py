@@ -1,4 +1,9 @@
-"""The solver's backward pass: Algorithm 2, run from the solution until the gradients settle."""
+"""The solver's backward pass: Algorithm 2, run from the solution until the gradients settle.
+
+The data term acts on the minimiser only through its slope ∇G(u), and the adjoint state U is the
+gradient of the loss with respect to that slope. So autograd is handed U, and itself carries it on
+to whatever G was made of: the data, the pixels' weights, a blur or the coils' maps.
+"""
 
 import math
 from dataclasses import replace
@@ -10,14 +15,15 @@ from torch.autograd.function import once_differentiable
 
 from .._common.arrays import per_image
 from .._common.devices import computing_on, move
-from .._common.warnings import warn_if_unconverged
-from ..fidelity import Units
+from .._common.warnings import advise, warn_if_unconverged
+from .._common.weights import largest
+from ..fidelity import SolverTerm, Units
 from ..problem import Inputs, Loss, Problem
 from . import _backends
 from ._driver import drive
+from ._gradients import Gradient, slope_gradient, weight_gradients
 from ._options import Options
 from ._run import Run
-from ._stopping import Gradient
 
 # A gradient settles far more slowly than u: its tolerance is the first of these times √tol. At a
 # kink it never does, so it gets only the second over √tol iterations.
@@ -32,11 +38,20 @@ class Solved(NamedTuple):
     run: Run
     units: Units
     options: Options
-    unregularised: Tensor  # images whose zero weight makes u equal the data
 
 
-class Minimiser(torch.autograd.Function):
-    """Presents a finished solve to autograd as a function of the `Inputs`."""
+def implicitly(solved: Solved, term: SolverTerm, inputs: Inputs) -> Tensor:
+    """Return the minimiser as a function, for autograd, of the term and the inputs."""
+    slope = term.slope(solved.u) if term.requires_grad else solved.u
+    u = _Minimiser.apply(solved, slope, *inputs[1:])
+    # Where a zero weight left the data as it was, the gradient passes as it is.
+    unweighted = largest(inputs.alpha1) * largest(inputs.alpha0) == 0
+    untouched = unweighted.cpu() & (solved.run.iterations == 0) & (solved.run.error == 0)
+    return torch.where(per_image(untouched.to(u.device), u), inputs.f, u) if untouched.any() else u
+
+
+class _Minimiser(torch.autograd.Function):
+    """Presents a finished solve to autograd as a function of ∇G(u), α1, α0, K and L."""
 
     @staticmethod
     def forward(ctx: Any, solved: Solved, *inputs: Tensor) -> Tensor:
@@ -46,10 +61,22 @@ class Minimiser(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, loss_gradient: Tensor) -> tuple[Tensor | None, ...]:
-        wanted = ctx.needs_input_grad[1:]
-        with computing_on(ctx.solved.problem.K.device, "Take a smaller batch"):
+        wanted, problem = ctx.needs_input_grad[1:], ctx.solved.problem
+        for needed, alpha in zip(wanted[1:3], (problem.alpha1, problem.alpha0), strict=True):
+            if needed:
+                check_differentiable(alpha)
+        with computing_on(problem.K.device, "Take a smaller batch"):
             gradients = _gradients(ctx.solved, loss_gradient, wanted)
         return None, *(g if needed else None for g, needed in zip(gradients, wanted, strict=True))
+
+
+def check_differentiable(alpha: Tensor) -> None:
+    """Where a weight is zero its v is not unique, and the gradient depends on that v."""
+    remedy = "Keep it positive, for example by learning its logarithm."
+    if not largest(alpha).all():
+        raise ValueError(f"A weight is zero, where its gradient is not available. {remedy}")
+    if not alpha.all():
+        advise(f"A map has zeros, at which its gradient is only a guide. {remedy}")
 
 
 def _backward_options(forward: Options) -> Options:
@@ -60,42 +87,44 @@ def _backward_options(forward: Options) -> Options:
     return replace(forward, tol=_TOLERANCE * root, max_iter=limit, method="fft")
 
 
-def _gradients(solved: Solved, loss_gradient: Tensor, wanted: tuple[bool, ...]) -> Inputs:
-    """Return the gradient of the loss with respect to each input."""
-    problem, scale = solved.problem, solved.units.range.flatten()
-    alphas = [alpha.flatten().to(scale.device) for alpha in (problem.alpha1, problem.alpha0)]
-    if any(needed and not alpha.all() for needed, alpha in zip(wanted[1:3], alphas, strict=True)):
-        raise ValueError(
-            "A weight is zero, where its gradient is not available. "
-            "Keep it positive, for example by learning its logarithm."
-        )
-    # The adjoint state is linear in the loss's gradient, which can so be given size 1.
-    size = per_image(loss_gradient.abs().flatten(1).amax(1), loss_gradient)
-    idle = solved.unregularised.to(size.device) | (size.flatten() == 0) | ~size.flatten().isfinite()
-    push = torch.where(idle.view_as(size), 0, loss_gradient / size)
-    push = move(push, problem.K.device, problem.K.dtype)
-    loss = Loss(problem.zeros().u.real, problem.canvas.share(push))
-
-    options, run = _backward_options(solved.options), Run.cold(problem)
+def _settle(solved: Solved, loss: Loss, idle: Tensor, wanted: tuple[bool, ...]) -> Run:
+    """Run Algorithm 2 from the solution."""
+    options, run = _backward_options(solved.options), Run.cold(solved.problem)
     run.state, run.tau = solved.run.state, solved.run.tau
     run.error = run.error.masked_fill(idle.cpu(), 0)
     # The adjoint state is slower than the state was: the age keeps it from stopping too soon.
     run.age = solved.run.age + solved.run.iterations
-    run = drive(problem, run, Gradient(wanted), options, loss)
+    run = drive(solved.problem, run, Gradient(wanted), options, loss)
     remedy = "Raise max_iter" if options.max_iter == solved.options.max_iter else "Lower tol"
     if any(wanted[3:]):
         remedy += ", or add a little noise to handcrafted filters, whose ties put kinks in the loss"
     warn_if_unconverged("gradient", run.error, options.tol, options.max_iter, remedy)
+    return run
 
-    home = loss_gradient.device
-    U = problem.canvas.crop(run.adjoint.u).to(home)
-    df = torch.where(idle.view_as(size), loss_gradient, -size * U)
+
+def _gradients(solved: Solved, loss_gradient: Tensor, wanted: tuple[bool, ...]) -> Inputs:
+    """Return the gradient of the loss with respect to each input, in the caller's units."""
+    problem, (_, span, force), home = solved.problem, solved.units, loss_gradient.device
+    # The adjoint state is linear in the loss's gradient, which can so be given size 1.
+    size = per_image(loss_gradient.abs().flatten(1).amax(1), loss_gradient)
+    idle = (size.flatten() == 0) | ~size.flatten().isfinite()
+    push = torch.where(idle.view_as(size), 0, loss_gradient / size)
+    push = move(push, problem.K.device, problem.K.dtype)
+    loss = Loss(problem.zeros().u.real, problem.canvas.share(push))
+    run = _settle(solved, loss, idle, wanted)
+
+    d_slope = slope_gradient(problem, loss, run.adjoint).to(home) * size
+    d_slope = d_slope if problem.G.holds_pixels else d_slope * (span / force)
+    d_slope = d_slope.to(loss_gradient.dtype)
     if not any(wanted[1:]):
-        return Inputs(df, df, df, df, df)  # the caller keeps only the first
-    weight = per_image(size.flatten() * scale, problem.alpha1)
-    settled = _backends.start(options.backend, problem, run.state, loss, run.adjoint)
-    dK, dL = (weight * g.to(home) for g in settled.filter_gradients())
-    # Scaling a bank is the same as dividing its weight, so the one gradient gives the other.
-    d_alpha1 = -(dL * problem.L.to(home)).flatten(1).sum(1) / (alphas[0] * scale)
-    d_alpha0 = -(dK * problem.K.to(home)).flatten(1).sum(1) / (alphas[1] * scale)
-    return Inputs(df, d_alpha1, d_alpha0, dK.sum(0), dL.sum(0))
+        return Inputs(*[d_slope] * 5)  # the caller keeps only the first
+
+    settled = _backends.start(solved.options.backend, problem, run.state, loss, run.adjoint)
+    dK, dL = settled.filter_gradients()
+    d_alpha1, d_alpha0 = weight_gradients(problem, run.state, run.adjoint, dK, dL)
+    d_alpha1, d_alpha0 = (
+        problem.canvas.gather(g).to(home) * per_image(size * span / force, g)
+        for g in (d_alpha1, d_alpha0)
+    )
+    dK, dL = ((g.to(home) * per_image(size * span, g)).sum(0) for g in (dK, dL))
+    return Inputs(d_slope, d_alpha1, d_alpha0, dK, dL)

@@ -24,6 +24,7 @@ class Iteration(Protocol):
     problem: Problem
     state: State
     adjoint: State
+    loss: Loss | None
 
     @property
     def is_compiled(self) -> bool:

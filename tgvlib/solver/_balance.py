@@ -9,6 +9,7 @@ from torch import Tensor
 from .. import spectral
 from .._common.arrays import as_reals, wide
 from .._common.fourier import filtered_norm
+from .._common.weights import smallest
 from ..problem import Problem, State
 
 _LARGEST_CHANGE = 100  # of a step at one look, since a block at rest suggests a step of zero
@@ -47,7 +48,8 @@ def movement(problem: Problem, now: State, before: State) -> Movement:
 
 def imbalance(problem: Problem, tau: Tensor, moved: Movement, iterations: int) -> Tensor:
     """Return the RMS force that is left on v and the slack: their speed over their step."""
-    alpha1, alpha0 = ((alpha / _LARGE_WEIGHT).clamp(min=1) for alpha in problem.effective_weights())
+    weights = problem.effective_weights(smallest)
+    alpha1, alpha0 = ((alpha / _LARGE_WEIGHT).clamp(min=1) for alpha in weights)
     gain_L, gain_K = problem.gains
     tolerated = torch.stack([alpha1 * gain_L, alpha0 * gain_K, alpha0], 1)
     forces = (moved.primal / tau)[:, 1:] / tolerated

@@ -10,17 +10,19 @@ from torch import Tensor
 from .. import spectral
 from .._common.arrays import per_image, products
 from .._common.devices import move
+from .._common.weights import varies
 from ..problem import Problem, State, lengths
 from ._memory import images_at_a_time
 
 _ROUNDING = 1e-12  # a residual this small, beside the terms that make it up, counts as none
+_LOCAL_ROUNDS = 4
 _SINGULAR = 1e-12  # modes on which the symbol is this much below its peak count as lost
 
 
 def cost(problem: Problem, state: State) -> Tensor:
     """Return ``α1 |v_L| + α0 |v_K|`` for each image."""
     terms = (problem.alpha1, state.v_L), (problem.alpha0, state.v_K)
-    first, second = (alpha.flatten() * lengths(v).flatten(1).sum(1) for alpha, v in terms)
+    first, second = ((alpha * lengths(v)).flatten(1).sum(1) for alpha, v in terms)
     return first + second
 
 
@@ -35,13 +37,35 @@ def lower_bound(problem: Problem, state: State) -> Tensor:
 
     No scaling can cancel the force of p on a pixel without data, so then the bound is −∞.
     """
-    force_u, force_L, force_K = problem.forces(state.p * problem.valid)
-    room = [
-        (alpha.flatten() / lengths(force).flatten(1).amax(1)).nan_to_num(torch.inf)
-        for alpha, force in ((problem.alpha1, force_L), (problem.alpha0, force_K))
-    ]
-    value = problem.G.dual_value(force_u, torch.minimum(*room))
+    p = state.p * problem.valid
+    value = _dual_value(problem, p)
+    if varies(problem.alpha1) or varies(problem.alpha0):
+        value = value.maximum(_dual_value(problem, _nearly_feasible(problem, p)))
     return torch.where(problem.has_data(), value, -torch.inf)
+
+
+def _dual_value(problem: Problem, p: Tensor) -> Tensor:
+    force_u, *on_v = problem.forces(p)
+    room_L, room_K = (room.flatten(1).amin(1) for room in _rooms(problem, *on_v))
+    return problem.G.dual_value(force_u, room_L.minimum(room_K))
+
+
+def _rooms(problem: Problem, force_L: Tensor, force_K: Tensor) -> list[Tensor]:
+    """Return by what factor p could grow before it breaks each constraint."""
+    pairs = (problem.alpha1, force_L), (problem.alpha0, force_K)
+    return [(alpha / lengths(force)).nan_to_num(torch.inf) for alpha, force in pairs]
+
+
+def _nearly_feasible(problem: Problem, p: Tensor) -> Tensor:
+    """Scale p down around each broken constraint, or one tiny weight would scale down all of it."""
+    window = max(problem.K.shape[-1], problem.L.shape[-1] + 2)  # of the p that a constraint sees
+    for _ in range(_LOCAL_ROUNDS):
+        rooms = torch.cat(_rooms(problem, *problem.forces(p)[1:]), 2).amin(2).clamp(max=1)
+        for axis in range(2, rooms.ndim):
+            shifts = range(-(window // 2), window // 2 + 1)
+            rooms = torch.stack([rooms.roll(shift, axis) for shift in shifts]).amin(0)
+        p = p * rooms
+    return p
 
 
 def upper_bound(problem: Problem, state: State) -> Tensor:
@@ -69,8 +93,8 @@ def upper_bound(problem: Problem, state: State) -> Tensor:
             residual = _cancel_lost_modes(problem, factor, floor, residual)
         _, force_L, force_K = problem.forces(spectral.multiply(problem, factor, residual))
         state = state._replace(
-            v_L=force_L.mul_(tau_L.view_as(problem.alpha1)).add_(state.v_L),
-            v_K=force_K.mul_(tau_K.view_as(problem.alpha0)).add_(state.v_K),
+            v_L=force_L.mul_(per_image(tau_L, force_L)).add_(state.v_L),
+            v_K=force_K.mul_(per_image(tau_K, force_K)).add_(state.v_K),
         )
         residual = problem.residual(state) * problem.valid
         repaired = _peak(residual) <= rounding

@@ -78,8 +78,10 @@ class Batch:
             progress.show(self.images, run)
         self.count += self.stride
         run.state, run.adjoint = self.iteration.state, self.iteration.adjoint
-        self.movement = before and _balance.movement(self.problem, self._watched(), before)
+        with torch.no_grad():
+            self.movement = before and _balance.movement(self.problem, self._watched(), before)
 
+    @torch.no_grad()
     def estimate_error(self) -> Tensor:
         """Judge by how far the readings still move and, for u, by how far the other fields do."""
         error = self.estimator.look(self.iteration, self.count)
@@ -88,6 +90,7 @@ class Batch:
             error = self.estimator.allow_for_drift(error, force, self.problem, self.count)
         return error
 
+    @torch.no_grad()
     def better_steps(self) -> Tensor:
         """Let the FFT solver's steps follow the movement. The plain steps never change."""
         if not self.movement:

@@ -30,9 +30,17 @@ def images_at_a_time(problem: Problem, in_torch: bool, with_adjoint: bool = Fals
     return max(1, pixels // f[0].numel())
 
 
-def check_memory(inputs: Inputs, device: torch.device) -> None:
-    """Refuse a problem whose state alone, twice over and in float32, would not fit in memory."""
+def check_memory(inputs: Inputs, device: torch.device, unrolled: int = 0) -> None:
+    """Refuse a problem whose state alone, twice over and in float32, would not fit in memory.
+
+    Autograd keeps more than that for each iteration that it unrolls.
+    """
     need = as_reals(inputs.f).numel() * 8 * _fields(inputs.K, inputs.L)
+    if need * unrolled > 1e9 and need * unrolled > (free := memory(device)[0]):
+        raise MemoryError(
+            f"Unrolling {unrolled} iterations needs over {need * unrolled / 1e9:.0f} GB, and "
+            f"{free / 1e9:.0f} GB are free on {device}. Lower max_iter, or pass a tolerance."
+        )
     if need > 1e9 and need > (free := memory(device)[0]):
         raise MemoryError(
             f"This solve needs over {need / 1e9:.0f} GB, and {free / 1e9:.0f} GB are free on "

@@ -26,7 +26,11 @@ def coarsen(problem: Problem) -> Problem:
     """Return the problem for the means of 2×2 blocks."""
     G, canvas = problem.G, problem.canvas
     f, weight = (F.avg_pool2d(canvas.crop(x), 2, ceil_mode=True) for x in (G.f, G.weight))
-    G, alpha1, alpha0 = G.with_data(f, weight), problem.alpha1 / 2, problem.alpha0 / 4
+    alpha1, alpha0 = (
+        F.avg_pool2d(canvas.weights_on_the_image(alpha)[:, 0], 2, ceil_mode=True)[:, None]
+        for alpha in (problem.alpha1 / 2, problem.alpha0 / 4)
+    )
+    G = G.with_data(f, weight)
     return Problem.from_tensors(
         G, alpha1, alpha0, problem.K, problem.L, canvas.boundary, canvas.spacing
     )

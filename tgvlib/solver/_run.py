@@ -35,6 +35,11 @@ class Run:
         state, adjoint = (s.map(lambda x: _take(x, images)) for s in (self.state, self.adjoint))
         return Run(state, adjoint, *(x[images] for x in self.numbers()))
 
+    def detach(self) -> "Run":
+        """Return the same run outside autograd."""
+        state, adjoint = (s.map(Tensor.detach) for s in (self.state, self.adjoint))
+        return Run(state, adjoint, *(x.detach() for x in self.numbers()))
+
     def numbers(self) -> tuple[Tensor, ...]:
         """Return all but the two states."""
         return self.tau, self.age, self.iterations, self.error

@@ -9,7 +9,6 @@ from .._common.arrays import Array, Weight, like
 from .._common.devices import Device, computing_on, exact_device
 from .._common.files import PathLike
 from .._common.spacing import Lengths
-from ..problem import term_and_spacing
 from ..schemes import DEFAULT, Scheme
 from ._bounds import bounds
 from ._minimise import REMEDY, minimise
@@ -41,8 +40,11 @@ def solve(
     data : array or tensor of shape (..., M, N), or a data term
         An image or a batch of them, which means ``G(u) = ½ |u − data|²``, or one of the terms in
         `tgvlib.fidelity`, or your own `DataTerm`. The result is of the data's kind, on its device.
-    alpha1, alpha0 : float, or one per image
-        The weights of the first-order and the second-order term.
+    alpha1, alpha0 : float, one per image, or a map
+        The weights of the first-order and the second-order term, each zero or more. A weight with
+        as many axes as the data is a map, with an entry for each pixel. With one more axis, as in
+        (..., n, M, N), it has a map for each filter: of L for `alpha1`, and of K for `alpha0`.
+        Axes of length 1 are repeated.
     scheme : name, path or Scheme
         The discretisation. For a volume the default is "handcrafted-1-4".
     boundary : {"free", "neumann", "periodic"}
@@ -85,11 +87,18 @@ def solve(
     `u` is float32 for float32 data, and float64 otherwise. The iteration itself runs in float32
     wherever that can meet the tolerance, and in the precision of `u` for ``tol=0``.
 
-    Given tensors and no data term, `u` takes part in autograd: gradients reach the data, both
-    weights, and the filters of a `Scheme` built from tensors. The backward pass runs Algorithm 2
-    from the solution until the gradients' estimated relative error is ``3 √tol``. It gives up, with
-    a warning, after `max_iter` or ``300 / √tol`` iterations. Expect that for the gradient of
-    handcrafted filters, at which the loss has kinks.
+    Given tensors, `u` takes part in autograd. Gradients reach the data, both weights or their maps,
+    the filters of a `Scheme` built from tensors, the weights of a `SquaredError`, the `psf` of
+    `Blurred` and the `maps` of `MultiCoil`.
+
+    For images, and for every term but `L1`, `Poisson` and your own, the backward pass runs
+    Algorithm 2 from the solution, in constant memory, until the gradients' estimated relative
+    error is ``3 √tol``. It gives up, with a warning, after `max_iter` or ``300 / √tol`` iterations.
+    Expect that for the gradient of handcrafted filters, at which the loss has kinks.
+
+    With ``tol=0`` and any data term, autograd instead unrolls the `max_iter` iterations on the
+    PyTorch back end, and its memory grows with their number. Plain images keep Algorithm 2, so
+    pass ``SquaredError(images)`` to unroll denoising. `tgvlib.nn.TGV` unrolls faster.
 
     Examples
     --------
@@ -108,24 +117,21 @@ def solve(
         device=device,
         spacing=spacing,
     )
-    term, cell = term_and_spacing(data, spacing)
-    u, problem, memory = minimise(term, cell, alpha1, alpha0, scheme, options, init)
-    run, units = memory.run, memory.units
+    u, term, problem, memory = minimise(data, alpha1, alpha0, scheme, options, init)
+    run, units, dims = memory.run, memory.units, problem.canvas.dims
     problem = replace(problem, K=problem.K.clone(), L=problem.L.clone())  # a caller may train them
 
     @functools.cache
     def both() -> list[Array]:
         where = exact_device(run.tau.device)
-        with computing_on(where, REMEDY):
+        with computing_on(where, REMEDY), torch.no_grad():
             exact = problem.to(where, torch.float64)
             zero, scale = costs_nothing(exact), (units.range * units.force).flatten().to(where)
             return [
-                like(
-                    (bound.masked_fill(zero, 0) * scale).view(term.shape[: -cell.dims]), term.given
-                )
+                like((bound.masked_fill(zero, 0) * scale).view(term.shape[:-dims]), term.given)
                 for bound in bounds(exact, run.state)
             ]
 
-    lower, upper = both() if cell.dims == 2 else (lambda: both()[0], lambda: both()[1])
+    lower, upper = both() if dims == 2 else (lambda: both()[0], lambda: both()[1])
     converged, iterations = bool((run.error <= tol).all()), int(run.iterations.max())
-    return Result(like(u.view(term.shape), term.given), converged, iterations, lower, upper, memory)
+    return Result(u, converged, iterations, lower, upper, memory)

@@ -37,8 +37,8 @@ class Sprint:
         self.schedule, self.options = schedule, options
         self._steps: dict[tuple[int, ...], list[Steps]] = {}
 
-    def __call__(self, image: Tensor, alpha1: float, alpha0: float) -> Tensor:
-        """Return the result for an image (M, N). The weights must be positive."""
+    def __call__(self, image: Tensor, alpha1: float, alpha0: float, local: Tensor | None) -> Tensor:
+        """Return the result for an image (M, N), with positive weights times `local`, if any."""
         device = choose_device(self.options.device, image)
         if self.options.backend == "numba" and self.options.device is None:
             device = image.device
@@ -46,7 +46,10 @@ class Sprint:
             # The steps have no unit, so α1 may serve as that of the image.
             f = move((image - image.mean()) / alpha1, device, torch.float32)[None]
             G, (K, L) = SquaredError.unchecked(f, f.new_ones(()).expand_as(f), None), self.banks
-            weights = f.new_ones(1), f.new_full((1,), alpha0 / alpha1)
+            factor = (
+                f.new_ones(1) if local is None else move(local, device, f.dtype)[None, None, None]
+            )
+            weights = factor, factor * (alpha0 / alpha1)
             problem = Problem.from_tensors(G, *weights, K, L, self.options.boundary)
             backend = choose_backend(self.options.backend, G, device)
             iteration = start(backend, problem, problem.start())

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from .._common.arrays import as_reals, products
+from .._common.weights import largest, smallest
 from ..problem import Problem
 from ._backends import Iteration
 from ._bounds import cost, lagrangian
@@ -27,8 +28,10 @@ _PLAIN_WINDOW, _FFT_WINDOW = 0.55, 0.5  # the oldest reading that counts, as a s
 _PLAIN_MARGIN, _FFT_MARGIN, _EASY_MARGIN = 0.7, 2, 0.6  # the error over the change in the window
 _PLATEAU_MARGIN = 3  # added for a run that moves as far as it did in the half run before
 _DRIFT, _EASY_DRIFT = 12, 2.4  # the error in u for each unit of force that is out of balance
+_UNEVEN_MARGIN, _UNEVEN_DRIFT = 2, 15  # further factors on both, for a map of a wide range
 # An easy image has weights, a least pixel weight and a tolerance within these limits.
 _WEAK, _FIRM, _LOOSE = 0.2, 0.1, 5e-4
+_FLATTEST = 0.1  # the unit is the range of a first guess, and a flat result is held to this
 
 
 class Gauge(Protocol):
@@ -41,23 +44,21 @@ class Gauge(Protocol):
         """Return the error of `now`, given the reading from half the run ago."""
 
 
+def range_of_a_result(u: Tensor) -> Tensor:
+    """Return what `tol` is a share of under an operator, whose data has no range of its own."""
+    values = u.flatten(1)
+    if u.is_complex():
+        return (values - values.mean(1, keepdim=True)).abs().amax(1).clamp(min=_FLATTEST)
+    return (values.amax(1) - values.amin(1)).clamp(min=_FLATTEST)
+
+
 class Distance:
     """The RMS distance of u from the minimiser."""
-
-    _FLATTEST = 0.1  # the unit is the range of a first guess, and a flat result is held to this
 
     def read(self, iteration: Iteration) -> Reading:
         """Return u, and the range by which it is judged."""
         u = iteration.problem.canvas.crop(iteration.state.u).clone()
-        if iteration.problem.operator is None:
-            return [u, u.real.new_ones(len(u))]
-        values = u.flatten(1)
-        if u.is_complex():
-            return [
-                u,
-                (values - values.mean(1, keepdim=True)).abs().amax(1).clamp(min=self._FLATTEST),
-            ]
-        return [u, (values.amax(1) - values.amin(1)).clamp(min=self._FLATTEST)]
+        return [u, range_of_a_result(u) if iteration.problem.operator else u.real.new_ones(len(u))]
 
     def error(self, now: Reading, before: Reading) -> Tensor:
         """Return how far u has moved, as a share of that range."""
@@ -87,35 +88,6 @@ class Value:
         return ((high - low) / high.abs()).nan_to_num(torch.inf)
 
 
-class Gradient:
-    """The relative error of those gradients that are wanted, of f, α1, α0, K and L."""
-
-    # A gradient can be truly zero, as that of K is where α0 does not bind, and that of a weight at
-    # its best value. So each is also measured against a share of the filters', and a floor.
-    _SHARES, _FLOOR = (0, 0.3, 0.3, 0.1, 0.1), 1e-4
-
-    def __init__(self, wanted: tuple[bool, ...]) -> None:
-        self.wanted = wanted
-
-    def read(self, iteration: Iteration) -> Reading:
-        """Return each gradient as a vector; for a weight, that of its logarithm, up to sign."""
-        problem = iteration.problem
-        gradients = [problem.canvas.crop(iteration.adjoint.u).clone()]
-        if any(self.wanted[1:]):
-            dK, dL = iteration.filter_gradients()
-            products = (dL * problem.L).flatten(1), (dK * problem.K).flatten(1)
-            gradients += [*(product.sum(1, keepdim=True) for product in products), dK, dL]
-        return [gradient.flatten(1) for gradient in gradients]
-
-    def error(self, now: Reading, before: Reading) -> Tensor:
-        """Return the largest relative change of any that is wanted."""
-        changes = torch.stack([(a - b).norm(dim=1) for a, b in zip(now, before, strict=True)])
-        sizes = torch.stack([a.norm(dim=1) for a in now])
-        share = sizes.new_tensor(self._SHARES)[: len(now), None]
-        errors = changes / (sizes + share * sizes[3:].sum(0) + self._FLOOR)
-        return torch.stack([errors[n] for n, needed in enumerate(self.wanted) if needed]).amax(0)
-
-
 class Look(NamedTuple):
     """A reading, and how far it was from those of the half run before it."""
 
@@ -126,8 +98,14 @@ class Look(NamedTuple):
 
 def is_weak(problem: Problem, most: float = _WEAK) -> Tensor:
     """Return for which images α1 is at most this, and α0 at most twice this."""
-    alpha1, alpha0 = problem.effective_weights()
+    alpha1, alpha0 = problem.effective_weights(largest)
     return (alpha1 <= most) & (alpha0 <= 2 * most)
+
+
+def is_uneven(problem: Problem) -> Tensor:
+    """Return for which images a map spans more than two orders of magnitude."""
+    first, second = (largest(x) > 100 * smallest(x) for x in (problem.alpha1, problem.alpha0))
+    return first | second
 
 
 def is_easy(problem: Problem, tol: float, most: float = _WEAK) -> Tensor:
@@ -174,6 +152,10 @@ class Estimator:
         Unless the weights are weak, they can all rest while p is still building up.
         """
         drift = torch.where(self.easy, _EASY_DRIFT * force, _DRIFT * force)
+        # One set of steps cannot suit weights of very different size, so some parts lag behind.
+        uneven = is_uneven(problem)
+        drift = torch.where(uneven, _UNEVEN_DRIFT * drift, drift)
+        error = torch.where(uneven, _UNEVEN_MARGIN * error, error)
         error, age = error.maximum(drift.to(error)), (self.age + count).clamp(min=1)
         return torch.where(is_weak(problem), error, error * (1 + _YOUTH / age))
 

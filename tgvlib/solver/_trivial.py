@@ -5,6 +5,7 @@ from torch import Tensor
 
 from .._common.arrays import within
 from .._common.fourier import power
+from .._common.weights import largest
 from ..problem import Custom, Problem
 
 _RAMP_ROUNDING = 1e-14  # the second differences of a ramp that was computed in float64
@@ -25,11 +26,11 @@ def costs_nothing(problem: Problem) -> Tensor:
     free = bends <= _RAMP_ROUNDING * row.shape[1]
     if not f.is_cpu or free.any():
         free = (canvas.E(canvas.D(f)) * problem.valid).abs().flatten(1).amax(1) <= _RAMP_ROUNDING
-    if not torch.cat([problem.alpha1, problem.alpha0]).all():
+    if not torch.cat([largest(problem.alpha1), largest(problem.alpha0)]).all():
         for alpha, bank in ((problem.alpha1, problem.L), (problem.alpha0, problem.K)):
             # A zero weight lets its field absorb everything, unless the filters lose some mode.
             gains = power(bank, problem.canvas.size).flatten(1)
             weakest = gains.amin(1) if problem.canvas.boundary == "periodic" else gains.amax(1)
-            free |= (alpha.flatten() == 0) & (weakest > 1e-12 * gains.max()).all()
+            free |= (largest(alpha) == 0) & (weakest > 1e-12 * gains.max()).all()
     # Under an operator, or a term of the user's, the data need not minimise G.
     return free & (problem.operator is None and not isinstance(problem.G, Custom))

@@ -45,7 +45,7 @@ def symbol_of(
 
 def largest_eigenvalue(symbol: Symbol) -> Tensor:
     """Return it for each frequency. For an image it is a cubic's root, by Viète's formula."""
-    if (n := len(symbol)) > 3:
+    if (n := len(symbol)) > 3 or symbol[0][0].requires_grad:  # the formula's derivative has poles
         entries = (symbol[max(r, c)][min(r, c)] for r in range(n) for c in range(n))
         matrices = torch.stack(torch.broadcast_tensors(*entries), -1).unflatten(-1, (n, n))
         return move(torch.linalg.eigvalsh(matrices.to(CPU))[..., -1], matrices.device)
