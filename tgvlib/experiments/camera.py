@@ -2,11 +2,14 @@
 
 PolyU (Xu, Li, Liang, Zhang and Zhang, 2018) pairs single shots from three cameras with the mean of
 many. Each camera is scored by networks that never saw it. The shipped ones have seen all three.
+The rivals are compared on the middle of one shot of each scene, since BM3D is slow.
 """
 
 import functools
+import itertools
 import os
-from collections.abc import Iterator
+import re
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,6 +25,8 @@ from ..metrics import psnr
 from ..noise import FREQUENCY, Network, blocks_of, calm_levels, energies, features, planes_of
 from ..restore import Choices, denoise_with
 from ..solver import Options
+from ._camera_rivals import Pair, compare, gains_of
+from ._scores import gain, markdown_table
 from ._store import SEED, Store
 
 CAMERAS = "Canon5D2", "Canon600D", "NikonD800"
@@ -30,7 +35,7 @@ _FREE_GREY = "camera", "brick", "grass", "gravel", "coins", "text"
 _HIDDEN, _STEPS, _DECAY = 16, 600, 2e-4
 _SLACK = 0.015, 0.006, 0.006  # of the range: an error well below this does no harm to a plane
 _WEIGHTS = {"shot": 10.0, "simulated": 4.0, "clean": 1.0, "mean": 0.3}  # in the loss
-Pair = tuple[np.ndarray, np.ndarray]  # an image (M, N, 3), and the same without a camera's noise
+_MIDDLE = np.s_[192:320, 192:320]  # of PolyU's 512×512 pixels
 
 
 class Example(NamedTuple):
@@ -42,16 +47,24 @@ class Example(NamedTuple):
     camera: str | None
 
 
-def _shots(camera: str, quick: bool) -> Iterator[Pair]:
+def _shots(camera: str, quick: bool, one_per_scene: bool = False) -> Iterator[Pair]:
     if quick:
         yield simulated_camera(data.coffee()[100:164, 200:264] / 255, 100 + 50 * len(camera))
         return
     paths = sorted(Path(os.environ.get("TGVLIB_POLYU", "")).glob(f"{camera}_*_real.JPG"))
     if not paths:
         raise ValueError("Set TGVLIB_POLYU to the folder of PolyU's cropped pairs of photographs.")
+    if one_per_scene:  # a name is the scene's, and then the number of the cut
+        scenes = itertools.groupby(paths, lambda path: re.sub(r"_+\d*_real", "", path.stem))
+        paths = [next(cuts) for _, cuts in scenes]
     for path in paths:
         mean = path.with_name(path.name.replace("_real", "_mean"))
         yield np.asarray(Image.open(path)) / 255, np.asarray(Image.open(mean)) / 255
+
+
+def _middles(camera: str, quick: bool) -> list[Pair]:
+    pairs = _shots(camera, quick, one_per_scene=True)
+    return list(pairs) if quick else [(f[_MIDDLE], clean[_MIDDLE]) for f, clean in pairs]
 
 
 def _photographs(split: str, count: int, quick: bool) -> list[np.ndarray]:
@@ -157,9 +170,17 @@ def _psnr(u: np.ndarray, clean: np.ndarray) -> float:
     return min(round(float(psnr(u.reshape(1, -1), clean.reshape(1, -1))), 3), 100)
 
 
-def _gains(camera: str, networks: dict[str, Any], quick: bool) -> list[float]:
-    pairs = _shots(camera, quick)
-    return [round(_psnr(_default_call(f, networks), x) - _psnr(f, x), 3) for f, x in pairs]
+def _gains(pairs: Iterable[Pair], networks: dict[str, Any]) -> list[float]:
+    return gains_of(functools.partial(_default_call, networks=networks), pairs)
+
+
+def _gains_in_context(camera: str, networks: dict[str, Any], quick: bool) -> list[float]:
+    """Return the gains in the middle, if the default call has the whole shot to measure."""
+    window, found = np.s_[:] if quick else _MIDDLE, []
+    for f, clean in _shots(camera, quick, one_per_scene=True):
+        u = _default_call(f, networks)
+        found.append(round(_psnr(u[window], clean[window]) - _psnr(f[window], clean[window]), 3))
+    return found
 
 
 def _distances(kind: str, networks: dict[str, Any], quick: bool) -> list[float]:
@@ -181,14 +202,58 @@ def run(quick: bool, output: Path) -> dict[str, Any]:
     for kind in ("scikit-image", "BSDS500", "BSDS500, grey"):
         store.piece(("clean", kind), _distances, kind, networks["all"], quick)
     for camera in CAMERAS:
-        store.piece(("gains", camera), _gains, camera, networks[camera], quick)
+        store.piece(("gains", camera), _gains, _shots(camera, quick), networks[camera])
+    middles = {camera: _middles(camera, quick) for camera in CAMERAS}
+    for camera, pairs in middles.items():
+        store.piece(("gains in the middle", camera), _gains, pairs, networks[camera])
+        store.piece(
+            ("gains in context", camera), _gains_in_context, camera, networks[camera], quick
+        )
+    compare(middles, store, quick)
     return store.read()
 
 
+def table_of_shots(results: dict[str, Any]) -> str:
+    """Return in Markdown the gains on each camera."""
+    return _table(["camera", "shots", "mean gain", "worst"], results["gains"])
+
+
+def table_of_clean(results: dict[str, Any]) -> str:
+    """Return in Markdown the PSNR between clean photographs and what is made of them."""
+    return _table(["photographs", "count", "mean", "worst"], results["clean"])
+
+
+def _table(heads: list[str], figures: dict[str, list[float]]) -> str:
+    rows = (
+        [name, str(len(x)), f"{np.mean(x):.1f}", f"{min(x):.1f}"] for name, x in figures.items()
+    )
+    return markdown_table(heads, rows)
+
+
+def gains_by_method(results: dict[str, Any]) -> dict[str, list[float]]:
+    """Return the gains of the default call and of its rivals, scene by scene."""
+    ours = {
+        "default call": "gains in the middle",
+        "the same, on the whole shot": "gains in context",
+    }
+    found = {name: list(itertools.chain(*results[key].values())) for name, key in ours.items()}
+    rivals = {
+        name: [x for each in cameras.values() for x in each["gains"]]
+        for name, cameras in results["rivals"].items()
+    }
+    return found | dict(sorted(rivals.items(), key=lambda rival: sum(rival[1])))
+
+
+def table_of_rivals(results: dict[str, Any]) -> str:
+    """Return in Markdown each method's mean gain, and its lead over the default call."""
+    gains, rows = gains_by_method(results), []
+    for name, each in gains.items():
+        lead = "{:+.2f} ± {:.2f}".format(*gain(each, gains["default call"]))
+        rows.append([name, f"{np.mean(each):.2f}", lead if rows else ""])
+    return markdown_table(["method", "gain", "lead over the first row"], rows)
+
+
 def report(results: dict[str, Any]) -> str:
-    """Return in Markdown the gains on each camera, and how far clean photographs are moved."""
-    lines = ["| photographs | count | measure | mean, dB | worst |", "|---|---:|---|---:|---:|"]
-    for key, measure in (("gains", "gain"), ("clean", "PSNR from the input")):
-        for name, x in results[key].items():
-            lines.append(f"| {name} | {len(x)} | {measure} | {np.mean(x):.1f} | {min(x):.1f} |")
-    return "\n".join(lines)
+    """Return all three tables in Markdown, with their figures in dB."""
+    tables = table_of_shots, table_of_clean, table_of_rivals
+    return "\n\n".join(table(results) for table in tables)
