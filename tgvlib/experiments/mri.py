@@ -1,13 +1,13 @@
-"""A real, undersampled scan of a brain, reconstructed by tgvlib and by ``bart pics`` with TGV.
+"""A real, undersampled scan of a brain, reconstructed by tgvlib and by ``bart pics``.
 
 There is no true image, so each is scored by how well it predicts samples that it was not given.
-A tenth of the samples chooses the weights, and another tenth gives the score. Both solvers get the
+A tenth of the samples chooses the settings, and another tenth gives the score. Both solvers get the
 same maps, from ``bart ecalib``. TGVLIB_KSPACE names the file ``data/cartesian_ksp.npy`` of GitHub's
 mikgroup/sigpy-mri-tutorial (BSD 3-clause).
 """
 
+import functools
 import os
-import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -19,19 +19,22 @@ from ..fidelity import MultiCoil
 from ..solver import Options, minimiser
 from ._bart import bart
 from ._photographs import grey
-from ._scores import best_weight
+from ._scores import best_weight, markdown_table
 from ._store import SEED, Store
 
 _CALIBRATION = 20  # the side of the middle square, which the maps need whole
 _TOL = 0.03  # a tighter solve predicts no better
-Method = Callable[[np.ndarray, np.ndarray, float], tuple[np.ndarray, float]]
+_STEPS = 0.01, 0.02, 0.04, 0.08  # of BART's ADMM, whose own choice is far too large here
+Method = Callable[[np.ndarray, np.ndarray, float], np.ndarray]
 
 
 def _scan(quick: bool) -> tuple[np.ndarray, np.ndarray]:
     """Return the k-space (coils, M, N), and the maps."""
     if quick:
         maps = simulated_coils((32, 32), 4)
-        return MultiCoil(maps, maps).forward(grey("camera")[::16, ::16]), maps
+        return MultiCoil(0 * maps, maps, np.ones((32, 32))).forward(
+            grey("camera")[::16, ::16]
+        ), maps
     if not (path := Path(os.environ.get("TGVLIB_KSPACE", ""))).is_file():
         raise ValueError("Set TGVLIB_KSPACE to cartesian_ksp.npy, from sigpy-mri-tutorial.")
     kspace = np.load(path)
@@ -40,26 +43,44 @@ def _scan(quick: bool) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _ours(scheme: str) -> Method:
-    def method(kspace: np.ndarray, maps: np.ndarray, weight: float) -> tuple[np.ndarray, float]:
-        began, options = time.perf_counter(), Options(tol=_TOL, progress=False)
-        u = minimiser(MultiCoil(kspace, maps), weight, 2 * weight, scheme, options)
-        return u, time.perf_counter() - began
+    def method(kspace: np.ndarray, maps: np.ndarray, weight: float) -> np.ndarray:
+        options = Options(tol=_TOL, progress=False)
+        return minimiser(MultiCoil(kspace, maps), weight, 2 * weight, scheme, options)
 
     return method
 
 
-def _theirs(flags: str) -> Method:
-    def method(kspace: np.ndarray, maps: np.ndarray, weight: float) -> tuple[np.ndarray, float]:
-        command = f"pics -w1. -S {flags} -R G:3:0:{weight}"
-        u, seconds = bart(command, kspace.T[:, :, None], maps.T[:, :, None])
+def _theirs(flags: str, regulariser: str = "G") -> Method:
+    def method(kspace: np.ndarray, maps: np.ndarray, weight: float) -> np.ndarray:
+        command = f"pics -w1. -S {flags} -R {regulariser}:3:0:{weight}"
+        u, _ = bart(command, kspace.T[:, :, None], maps.T[:, :, None])
         # Its transform differs from NumPy's by a constant phase, which is no error of its own.
         overlap = np.vdot(MultiCoil(kspace, maps).forward(u.T), kspace)
-        return u.T * overlap / abs(overlap), seconds
+        return u.T * overlap / abs(overlap)
 
     return method
 
 
-def _judge(method: Method, kspace: np.ndarray, maps: np.ndarray) -> dict[str, float]:
+def _methods(quick: bool) -> dict[str, dict[str, Method]]:
+    """Return the variants of each method, by their settings."""
+    ours = {f"tgvlib, {name}": {"": _ours(name)} for name in ("standard", "natural")[: 2 - quick]}
+    if quick:
+        return ours
+    tuned = {
+        "BART, as it comes": [""],
+        "BART, best step": [f"-u {step}" for step in _STEPS],
+        "BART, run longer": [f"-u {step} -i 100 -C 3" for step in _STEPS[:3]],
+    }
+    theirs = {name: {flags: _theirs(flags) for flags in each} for name, each in tuned.items()}
+    return ours | theirs | {"BART, wavelets": {"-e -i 100": _theirs("-e -i 100", "W")}}
+
+
+def _processor_seconds() -> float:
+    """Return the time that this process and its children have computed for, on all threads."""
+    return sum(os.times()[:4])
+
+
+def _judge(variants: dict[str, Method], kspace: np.ndarray, maps: np.ndarray) -> dict[str, Any]:
     lots = np.random.default_rng(SEED).random(kspace.shape[1:])
     lots[tuple(slice((n - _CALIBRATION) // 2, (n + _CALIBRATION) // 2) for n in lots.shape)] = 1
     given, choosing, scoring = (
@@ -72,31 +93,33 @@ def _judge(method: Method, kspace: np.ndarray, maps: np.ndarray) -> dict[str, fl
             / np.linalg.norm(withheld)
         )
 
-    weight = best_weight(lambda w: -error(method(given, maps, w)[0], choosing), 1e-3, 2)
-    runs = [method(given, maps, weight) for _ in range(2)]
-    return {
-        "weight": weight,
-        "error": error(runs[0][0], scoring),
-        "seconds": min(t for _, t in runs),
-    }
+    def tune(method: Method) -> tuple[float, float]:
+        miss = functools.cache(lambda weight: error(method(given, maps, weight), choosing))
+        weight = best_weight(lambda weight: -miss(weight), 2e-3, 2)
+        return miss(weight), weight
+
+    trials = {settings: tune(method) for settings, method in variants.items()}
+    settings = min(trials, key=trials.__getitem__)
+    weight, seconds = trials[settings][1], []
+    for _ in range(3):
+        began = _processor_seconds()
+        u = variants[settings](given, maps, weight)
+        seconds.append(_processor_seconds() - began)
+    found = {"weight": weight, "error": error(u, scoring), "seconds": round(min(seconds), 2)}
+    return found | {"settings": settings, "trials": trials}
 
 
 def run(quick: bool, output: Path) -> dict[str, Any]:
     """Fill in whatever ``output/results/mri.json`` still lacks, and return its content."""
     store, scan = Store("mri", output, quick), _scan(quick)
-    methods = {"tgvlib, standard": _ours("standard")}
-    if not quick:
-        methods |= {"tgvlib, natural": _ours("natural"), "BART": _theirs("")}
-        methods["BART, -u 0.02 -i 300"] = _theirs("-u 0.02 -i 300")  # a better step, and longer
-    for name, method in methods.items():
-        store.piece(("methods", name), _judge, method, *scan)
+    for name, variants in _methods(quick).items():
+        store.piece(("methods", name), _judge, variants, *scan)
     store.piece(("share sampled",), lambda: float(np.mean(scan[0] != 0)))
     return store.read()
 
 
 def report(results: dict[str, Any]) -> str:
     """Return in Markdown each method's error on the withheld samples, and its time."""
-    lines = ["| method | best weight | relative error | seconds |", "|---|---:|---:|---:|"]
-    for name, x in results["methods"].items():
-        lines.append(f"| {name} | {x['weight']:.2g} | {x['error']:.4f} | {x['seconds']:.1f} |")
-    return "\n".join(lines)
+    methods = results["methods"].items()
+    rows = ([name, f"{x['error']:.4f}", f"{x['seconds']:.1f}"] for name, x in methods)
+    return markdown_table(["method", "error", "seconds"], rows)
