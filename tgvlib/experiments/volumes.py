@@ -22,11 +22,13 @@ from ..noise import estimate
 from ..restore import denoise, detail
 from ..schemes import Scheme, get_scheme, scheme_names
 from ..solver import Options, minimiser
+from ._scores import markdown_table
 from ._store import SEED, Store
 from .weights import fit_rule, stamp
 
 CUBES = 1.0, 1.0, 1.0
 SIGMAS = 0.03, 0.1
+GAPS = 2, 3, 6  # between the slices that are kept, in pixels
 _DEBIAN = "/usr/share/mricron/templates/ch2.nii.gz"
 _SIGMA, _ALPHA1 = 0.06, 0.028  # of the training
 
@@ -110,6 +112,14 @@ def _score(method: str | Scheme, sigma: float, quick: bool) -> float:
     return float(_psnr(denoise(noisy, scheme=method, spacing=CUBES), clean))
 
 
+def _lead(gap: int, sigma: float, quick: bool) -> float:
+    """Return the lead of the default call over slice by slice, when slices are left out."""
+    clean = _brain(quick)[::gap]
+    noisy = add_noise(clean, sigma).astype(np.float32)
+    alone = np.stack([denoise(f) for f in noisy])
+    return float(_psnr(denoise(noisy, spacing=(gap, 1, 1)), clean) - _psnr(alone, clean))
+
+
 def run(quick: bool, output: Path) -> dict[str, Any]:
     """Fill in whatever ``output/results/volumes.json`` still lacks, and return its content."""
     store = Store("volumes", output, quick)
@@ -127,17 +137,14 @@ def run(quick: bool, output: Path) -> dict[str, Any]:
     for sigma in SIGMAS:
         for name, method in (methods | schemes).items():
             store.piece(("brain", str(sigma), name), _score, method, sigma, quick)
+        for gap in GAPS[: 1 if quick else None]:
+            store.piece(("leads", str(sigma), str(gap)), _lead, gap, sigma, quick)
     return store.read()
 
 
 def report(results: dict[str, Any]) -> str:
-    """Return in Markdown the PSNR on the brain, with the gain over standard TGV in 3-D."""
+    """Return in Markdown the PSNR on the brain."""
     columns = results["brain"]
-    lines = [
-        f"| method | {' | '.join(f'σ = {x}' for x in columns)} |",
-        "|---" + "|---:" * len(columns) + "|",
-    ]
-    for name in next(iter(columns.values())):
-        cells = (f"{x[name]:.2f} ({x[name] - x['standard']:+z.2f})" for x in columns.values())
-        lines.append(f"| {name} | {' | '.join(cells)} |")
-    return "\n".join(lines)
+    names = next(iter(columns.values()))
+    rows = ([name, *(f"{x[name]:.2f}" for x in columns.values())] for name in names)
+    return markdown_table(["method", *(f"σ = {sigma}" for sigma in columns)], rows)
