@@ -246,7 +246,8 @@ def gains_by_method(results: dict[str, Any]) -> dict[str, list[float]]:
 
 def table_of_rivals(results: dict[str, Any]) -> str:
     """Return in Markdown each method's mean gain, and its lead over the default call."""
-    gains, rows = gains_by_method(results), []
+    gains = gains_by_method(results)
+    rows: list[list[str]] = []
     for name, each in gains.items():
         lead = "{:+.2f} ± {:.2f}".format(*gain(each, gains["default call"]))
         rows.append([name, f"{np.mean(each):.2f}", lead if rows else ""])

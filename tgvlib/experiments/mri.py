@@ -86,12 +86,11 @@ def _judge(variants: dict[str, Method], kspace: np.ndarray, maps: np.ndarray) ->
     given, choosing, scoring = (
         kspace * part for part in (lots > 0.2, lots < 0.1, (lots >= 0.1) & (lots <= 0.2))
     )
+    whole = MultiCoil(kspace, maps)
 
     def error(u: np.ndarray, withheld: np.ndarray) -> float:
-        return float(
-            np.linalg.norm(MultiCoil(withheld, maps).forward(u) - withheld)
-            / np.linalg.norm(withheld)
-        )
+        predicted = whole.forward(u) * withheld.any(0)
+        return float(np.linalg.norm(predicted - withheld) / np.linalg.norm(withheld))
 
     def tune(method: Method) -> tuple[float, float]:
         miss = functools.cache(lambda weight: error(method(given, maps, weight), choosing))
