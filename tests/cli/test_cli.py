@@ -161,6 +161,7 @@ def test_every_example_in_the_help_and_the_book_runs(run):
     np.save("psf.npy", [[1, 2, 1], [2, 4, 2], [1, 2, 1]])
     Image.fromarray(np.where(np.eye(*GREY.shape), 0, GREY)).save("scratched.png")
     Image.fromarray(np.eye(*GREY.shape, dtype=bool)).save("scratches.png")
+    Image.fromarray(np.tri(*GREY.shape, dtype=bool)).save("map.png")
     for folder, sigma in (("clean", 0), ("scans", 15)):
         Path(folder).mkdir()
         crop = add_noise(data.camera()[100:132, 200:260], sigma).clip(0, 255)

@@ -5,12 +5,14 @@ import math
 from argparse import Namespace
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import images
 from ..restore import background_of
+
+_NEARLY_BLACK = 0.01  # as is a mask of the integers 0 and 1
 
 
 class Companion(NamedTuple):
@@ -33,17 +35,23 @@ class Companion(NamedTuple):
             )
         return itertools.cycle([page for page in self.pages for _ in range(turns or 1)])
 
-    def check_size(self, page: np.ndarray | None, picture: images.Picture) -> None:
-        if self.name and page is not None and page.shape != picture.values.shape[:2]:
-            raise ValueError(
-                "It has {1}×{0} pixels, and the {name} {3}×{2}. Give both the same size.".format(
-                    *picture.values.shape[:2], *page.shape, name=self.name
+    def check_sizes(self, pages: list[Any], pictures: list[images.Picture]) -> None:
+        for page, picture in zip(pages, pictures, strict=True):
+            height, width = picture.values.shape[:2]
+            if self.name and page.shape != (height, width):
+                raise ValueError(
+                    f"It has {width}×{height} pixels, and the {self.name} "
+                    f"{page.shape[1]}×{page.shape[0]}. Give both the same size."
                 )
-            )
 
 
-def companion(options: Namespace) -> Companion:
-    """Return what the command's options name."""
+def companions(options: Namespace) -> tuple[Companion, Companion]:
+    """Return the blur or the mask, and the map of strengths. Each has no pages if there is none."""
+    mapped = isinstance(options.strength, Path)
+    return _blur_or_mask(options), _strengths(options.strength) if mapped else Companion([])
+
+
+def _blur_or_mask(options: Namespace) -> Companion:
     if getattr(options, "mask", None):
         pages, notes = zip(*(_mask(x) for x in images.read(options.mask)), strict=True)
         if not any(page.any() for page in pages):
@@ -73,6 +81,29 @@ def _mask(picture: images.Picture) -> tuple[np.ndarray, str]:
     if painted.mean() > 0.5 and not 0 < white[painted].mean() < 1:
         return ~painted, "the mask is what was erased to transparency"
     return white & painted, "the mask is what is white and not transparent"
+
+
+def _strengths(path: Path) -> Companion:
+    if not path.exists():
+        raise ValueError(f"--strength {path} is no number and no file. Pass one, such as 1.5.")
+    pages, notes = [], []
+    for picture in images.read(path):
+        factors = _grey(picture)
+        if picture.alpha is not None and (opaque := _opacity(picture.alpha)).min() < 1:
+            factors = opaque * factors + 1 - opaque
+            notes.append("the map's transparent parts count as white")
+        if not (np.isfinite(factors).all() and factors.min() >= 0):
+            raise ValueError(f"{path} has negative values or NaN. Pass strengths of 0 or more.")
+        pages.append(factors.astype(np.float32))
+    low, high = min(page.min() for page in pages), max(page.max() for page in pages)
+    notes.append(f"the weights vary, with strengths from {low:.3g} to {high:.3g}")
+    if high < _NEARLY_BLACK:
+        notes.append("that map is nearly black, and changes little: white is 1")
+    return Companion(pages, tuple(notes), "map of strengths")
+
+
+def _opacity(alpha: np.ndarray) -> np.ndarray:
+    return alpha / images.full_scale(alpha.dtype)
 
 
 def _psf(path: Path) -> Companion:

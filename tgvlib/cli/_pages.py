@@ -23,7 +23,7 @@ def is_tested(options: Namespace) -> bool:
 
 
 def restore_pages(
-    pages: list[Picture], group: Group, extras: list[Any], options: Namespace
+    pages: list[Picture], group: Group, extras: list[Any], strengths: list[Any], options: Namespace
 ) -> tuple[list[Picture], Plane]:
     """Return the results, and the settings of a part from the middle."""
     # No scheme is quite its own mirror image, so a volume is restored as the file stores it.
@@ -34,6 +34,7 @@ def restore_pages(
 
     first, values, missing = pages[0], joined([x.values for x in pages]), None
     extra = None if extras[0] is None else joined(extras)
+    factors = None if strengths[0] is None else joined(strengths)
     if any(x.missing is not None for x in pages):
         masks = ((np.False_ if x.missing is None else x.missing, x.values) for x in pages)
         missing = joined([np.broadcast_to(mask.T, like.T.shape).T for mask, like in masks])
@@ -51,8 +52,9 @@ def restore_pages(
     result, used = np.empty_like(values), []  # which takes no memory until it is filled
     for n, part in enumerate(parts):
         own = extra if extra is None or options.command == "deblur" else extra[part]
+        strength = options.strength if factors is None else factors[part]
         with task(shown=True, share=1 / (len(parts) - n)):
-            result[part], planes = _restore(image[part], first, spacing, own, options)
+            result[part], planes = _restore(image[part], first, spacing, own, strength, options)
         used.append(planes[0])
     if missing is not None:
         result[missing] = values[missing]
@@ -78,7 +80,7 @@ def _parts(shape: tuple[int, ...], mosaic: int, group: Group) -> list[tuple[Any,
 
 
 def _restore(
-    image: np.ndarray, like: Picture, spacing: Any, extra: Any, options: Namespace
+    image: np.ndarray, like: Picture, spacing: Any, extra: Any, strength: Any, options: Namespace
 ) -> tuple[np.ndarray, list[Plane]]:
     colour, values = like.values.ndim == 3, np.ma.getdata(image)
     # Grey that was saved as colour must give what grey does.
@@ -88,7 +90,7 @@ def _restore(
     sigma = restore.sigma_on_the_float_scale(
         getattr(options, "sigma", None), full_scale(like.dtype)
     )
-    given = Choices(options.alpha1, options.alpha0, sigma, options.scheme, options.strength)
+    given = Choices(options.alpha1, options.alpha0, sigma, options.scheme, strength)
     given = given._replace(cell=Spacing.of(spacing))
     how = Options(
         tol=options.tol, max_iter=options.max_iter, device=options.device, spacing=spacing

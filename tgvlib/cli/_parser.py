@@ -54,6 +54,13 @@ def positive(text: str) -> float:
     return float(text)
 
 
+def strength(text: str) -> float | Path:
+    try:
+        return positive(text)
+    except ValueError:
+        return Path(text)
+
+
 def ending(text: str) -> str:
     return "." + text.lower().lstrip(".")
 
@@ -132,7 +139,8 @@ def _restoring(parser: argparse.ArgumentParser, noisy: bool) -> None:
     default = "a learned one, or with weights a handcrafted one" if noisy else "handcrafted-4-4"
     add("--scheme", help=f"a name from `tgvlib schemes`, or a file (default: {default})")
     if noisy:
-        add("--strength", type=positive, default=1.0, help="above 1 smooths more (default: 1)")
+        factor = "above 1 smooths more (default: 1); or an image of it, where white is 1"
+        add("--strength", type=strength, default=1.0, help=factor)
     parser.set_defaults(strength=1.0, spacing=None, slices=False)
     tol = "the RMS error, of the range (default: 0.001, or what the noise hides)"
     add("--tol", type=positive, default=TOL, help=tol)

@@ -4,7 +4,7 @@ import itertools
 import sys
 import warnings
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -17,7 +17,7 @@ from .._common.warnings import ConvergenceWarning, InputWarning
 from ..images import Picture, check_fit, format_for
 from ..restore import Plane
 from ..schemes import get_scheme
-from ._companions import Companion, companion
+from ._companions import Companion, companions
 from ._pages import is_tested, restore_pages
 from ._paths import Job, check_writable, claim, jobs, real
 from ._reporting import EXPECTED, FAILED, UNCONVERGED, one_line
@@ -32,14 +32,14 @@ def run(options: Namespace) -> int:
         get_scheme(options.scheme)
     if options.spacing and len(checked_lengths(options.spacing)) == 3 and options.slices:
         raise ValueError("--slices restores flat images. Give --spacing two lengths, or none.")
-    extra, todo = companion(options), jobs(options)
+    extras, todo = companions(options), jobs(options)
     statuses, inputs, results = {0}, {real(job.source) for job in todo}, set[Path]()
     with task(shown=True):
         for done, job in enumerate(todo):
             try:
                 claim(job, inputs, results)
                 with task(shown=True, share=1 / (len(todo) - done)):
-                    statuses.add(_do(job, extra, options))
+                    statuses.add(_do(job, extras, options))
             except EXPECTED as error:
                 if isinstance(error, images.NoPictureError) and job.source != options.source:
                     Bar.write(f"tgvlib: skipped {job.source}, which holds no picture.", sys.stderr)
@@ -49,7 +49,7 @@ def run(options: Namespace) -> int:
     return FAILED if FAILED in statuses else max(statuses)
 
 
-def _do(job: Job, extra: Companion, options: Namespace) -> int:
+def _do(job: Job, extras: Sequence[Companion], options: Namespace) -> int:
     """Write a job's files, print its line, and return its exit status."""
     wanted = [path for path in job.outputs if not (options.resume and path.is_file())]
     if not wanted:
@@ -61,13 +61,13 @@ def _do(job: Job, extra: Companion, options: Namespace) -> int:
     for path in wanted:
         format_for(path)
         check_writable(path, options.force, or_else)
-    used, notes, zero = list[Plane](), list(extra.notes), ""
+    used, notes, zero = list[Plane](), [note for x in extras for note in x.notes], ""
     with warnings.catch_warnings(record=True) as caught, ExitStack() as stack:
         warnings.simplefilter("always", ConvergenceWarning)
         warnings.simplefilter("always", InputWarning)
         # The result is finished last, so that an input is replaced only when all else is safe.
         files = {path: stack.enter_context(images.writing(path)) for path in wanted}
-        for before, after in _restored(job, extra, options, used, notes):
+        for before, after in _restored(job, extras, options, used, notes):
             if job.target in files:
                 files[job.target].add(after)
             if job.removed in files:
@@ -90,16 +90,18 @@ def _do(job: Job, extra: Companion, options: Namespace) -> int:
 
 
 def _restored(
-    job: Job, extra: Companion, options: Namespace, used: list[Plane], notes: list[str]
+    job: Job, extras: Sequence[Companion], options: Namespace, used: list[Plane], notes: list[str]
 ) -> Iterator[tuple[Picture, Picture]]:
     """Yield each page with its result. Adds each page's settings to `used`, and to the notes."""
     pages = images.read(job.source, only=options.only)
-    extras = extra.for_pages_of(images.read(job.source, only=options.only))
+    theirs = [extra.for_pages_of(images.read(job.source, only=options.only)) for extra in extras]
     flat: list[Path] = [path for path in job.outputs if not format_for(path).pages]
     for count, group in enumerate(groups(pages, options)):
-        results, own = list(group.pages), list(itertools.islice(extras, len(group.pages)))
+        results = list(group.pages)
+        own, strengths = (list(itertools.islice(x, len(results))) for x in theirs)
         check_fit(job.target, results[0])
-        extra.check_size(own[0], results[0])
+        for extra, arrays in zip(extras, (own, strengths), strict=True):
+            extra.check_sizes(arrays, results)
         if flat and (len(results) > 1 or next(pages, None)):
             check_fit(flat[0], results[0], page=1)
         for n in range(group.interleaved):
@@ -108,7 +110,9 @@ def _restored(
                 continue
             # A stack does not say beforehand how many pages it has.
             with task(shown=True, share=1 if flat else 0.9 / (1 + count + n)):
-                results[one], plane = restore_pages(results[one], group, own[one], options)
+                results[one], plane = restore_pages(
+                    results[one], group, own[one], strengths[one], options
+                )
             used += [plane] * len(results[one])
         notes += [group.note, *(note for page in results for note in page.notes)]
         yield from zip(group.pages, results, strict=True)
