@@ -23,6 +23,7 @@ parts:
       - file: book/11-inverse-problems
       - file: book/13-real-noise
       - file: book/14-volumes
+      - file: book/15-mri
   - caption: Reference
     chapters:
       - file: book/install
