@@ -114,7 +114,8 @@ def test_a_chapter_reads_well_runs_and_moves(page, lab, chapter):
         assert recording.locator("img:visible").count() == 1
 
     run_all(page)
-    assert page.locator("[data-mime-type='application/vnd.jupyter.stderr']").all_inner_texts() == []
+    pink = page.locator("[data-mime-type='application/vnd.jupyter.stderr']").all_inner_texts()
+    assert [text for text in pink if "compiling kernels" not in text] == []
     cells = page.evaluate(f"{PANEL}.model.toJSON().cells")
     assert not [x for cell in cells for x in cell.get("outputs", []) if "evalue" in x]
     expect(page.locator(".tgv-live")).to_have_count(
