@@ -23,7 +23,8 @@ def entries(root: Path, rst: str) -> Iterator[tuple[str, str, str]]:
             names = [name]
         for full_name in names:
             definition = _definition(root, *full_name.rsplit(".", 1))
-            yield full_name, full_name, _described(full_name, definition)
+            if isinstance(definition, ast.ClassDef | ast.FunctionDef):  # the page has no constants
+                yield full_name, full_name, _described(full_name, definition)
 
 
 def _members(root: Path, module: str, options: str) -> list[str]:
@@ -58,9 +59,7 @@ def _definition(root: Path, module: str, name: str) -> ast.stmt:
     raise UnknownMarkupError(f"{module}.{name}, which the library lacks")
 
 
-def _described(name: str, node: ast.AST) -> str:
-    if not isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef):
-        return f"**`{name}`**"
+def _described(name: str, node: ast.Module | ast.ClassDef | ast.FunctionDef) -> str:
     methods = node.body if isinstance(node, ast.ClassDef) else []
     call = next((x for x in methods if getattr(x, "name", "") == "__init__"), node)
     if isinstance(call, ast.FunctionDef):
