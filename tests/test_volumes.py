@@ -92,6 +92,10 @@ def test_the_value_is_the_cone_solvers_times_the_voxels_volume():
 def test_an_affine_volume_costs_nothing(scheme):
     ramp = np.tensordot([0.3, -1, 2], np.indices((4, 5, 6)), 1)
     assert tgvlib.tgv(ramp, 1, 2, scheme=scheme, spacing=SIDES) == 0
+    # `tgv` removes a plane first, so the iteration is asked too: it must leave the ramp alone.
+    options = {"scheme": scheme, "spacing": SIDES, "tol": 0, "max_iter": 9, "backend": "torch"}
+    assert rms(solve(ramp, 1, 2, **options).u - ramp) < 1e-12
+    assert rms(solve(ramp, 1, 2, boundary="neumann", **options).u - ramp) > 1e-3
 
 
 def test_a_volume_of_equal_slices_gives_the_result_of_one():
@@ -141,6 +145,10 @@ def test_the_stored_study():
     study = shipped("volumes")
     assert study["rules"] == {x: get_scheme(x, 3).info["weight rule"] for x in scheme_names(3)}
     assert all(x["default call"] > x["slice by slice"] + 1 for x in study["brain"].values())
+    assert len(study["brain"]) >= 2
+    # The stored rule is the one that the default call uses: α1 = c σ where nothing stands out.
+    (chosen,) = tgvlib.automatic_settings(NOISY, sigma=0.9, spacing=CUBES)
+    assert chosen.alpha1 == pytest.approx(0.9 * study["rules"][chosen.scheme][0])
 
 
 @pytest.mark.filterwarnings("error::tgvlib.ConvergenceWarning")
@@ -225,8 +233,17 @@ def test_learning_lowers_the_loss_and_the_scheme_is_saved_whole(tmp_path):
 def test_bad_input_names_its_cause(options, cause):
     with pytest.raises(ValueError, match=cause):
         denoise(NOISY, **options)
-    with pytest.raises(ValueError, match="beyond the limit"):
-        solve(np.broadcast_to(0.0, (2000,) * 3), 1, 2, spacing=CUBES)
+
+
+def test_a_volume_beyond_the_limit_is_refused_by_its_shape(monkeypatch):
+    monkeypatch.setattr("tgvlib._common.limits.SAMPLES", NOISY.size)
+    solve(NOISY, 1, 2, spacing=CUBES, tol=0, max_iter=0, backend="torch")
+    for function in (solve, denoise, tgvlib.tgv):
+        with pytest.raises(ValueError, match=f"beyond the limit of {NOISY.size:,} voxels"):
+            function(np.concatenate([NOISY, NOISY[:1]]), 1, 2, spacing=CUBES)
+
+
+def test_banks_for_a_volume_and_for_an_image_do_not_mix():
     with pytest.raises(ValueError, match="Pass shape"):
         Scheme(LOPSIDED.K, get_scheme("standard").L)
 

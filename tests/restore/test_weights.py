@@ -82,9 +82,33 @@ def test_the_default_call_stops_where_more_would_not_show(sigma):
     assert psnr(denoise(noisy), clean) > psnr(denoise(noisy, tol=sigma / 50), clean) - 0.05
 
 
+@pytest.mark.parametrize("sigma", [0.02, 0.1])
+def test_the_default_call_leads_tv_today_too(sigma):
+    clean = data.astronaut()[20:148, 150:310, 1] / 255
+    noisy = add_noise(clean, sigma)
+    best = max(psnr(tgvlib.denoise_tv(noisy, c * sigma), clean) for c in (0.25, 0.4, 0.6, 0.8))
+    assert psnr(denoise(noisy), clean) > best + 0.3
+
+
+@pytest.mark.parametrize("tile", ["auto", 40])
+def test_the_default_call_in_colour_is_near_the_minimiser_for_its_weights(tile):
+    clean = data.astronaut()[20:116, 150:280] / 255
+    noisy = add_noise(clean, 0.05)
+    basis = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
+    chosen = tgvlib.automatic_settings(noisy, channel_axis=-1)
+    planes = [
+        tgvlib.solve(noisy @ row, x.alpha1, x.alpha0, scheme=x.scheme).u
+        for row, x in zip(basis, chosen, strict=True)
+    ]
+    exact, u = np.stack(planes, -1) @ basis, denoise(noisy, channel_axis=-1, tile=tile)
+    assert np.std(u - exact) < 0.25 * np.std(exact - clean)
+    assert np.mean((u - clean) ** 2) < 1.025 * np.mean((exact - clean) ** 2)  # 0.1 dB
+
+
 def test_the_stored_figures_meet_their_aims():
     study = shipped("weights")
     assert max(study["error of σ"].values()) < 0.35
+    assert sorted(map(float, study["test photographs"])) == [0.01, 0.02, 0.05, 0.1, 0.2]
     for sigma, column in study["test photographs"].items():
         mean = {name: np.mean(scores) for name, scores in column.items()}
         lead = mean["no arguments"] - mean["scikit-image's TV, best weight"]

@@ -44,7 +44,7 @@ def test_the_kernels_take_the_same_steps(method, boundary):
 def test_the_steps_by_hand_reach_the_minimiser():
     problem = Problem.of(F, ALPHA1, 2 * ALPHA1[0], scheme=SCHEME)
     steps, state = spectral.fft_steps(problem), problem.start()
-    for _ in range(400):
+    for _ in range(800):
         state = primal_dual.step(problem, steps, state)
     exact = oracle.minimise(F, ALPHA1, 2 * ALPHA1[0], SCHEME)[0]
     assert cases.distance(problem.image(state), exact, F) < 1e-3

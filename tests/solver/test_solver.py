@@ -221,6 +221,10 @@ def test_an_affine_image_is_its_own_minimiser(scheme):
     i, j = np.indices(F.shape)
     ramp = 0.1 * i - 0.03 * j + 0.7
     np.testing.assert_allclose(solve(ramp, 1, 2, scheme=scheme).u, ramp, atol=1e-5)
+    # An exact ramp never reaches the iteration, but one with faint noise does.
+    noisy, plane = ramp + 0.02 * F, np.c_[np.ones(F.size), i.ravel(), j.ravel()]
+    fitted = plane @ np.linalg.lstsq(plane, noisy.ravel())[0]
+    assert distance(solve(noisy, 1, 2, scheme=scheme, tol=1e-4).u.ravel(), fitted, ramp) <= 2e-4
 
 
 @pytest.mark.filterwarnings("error")

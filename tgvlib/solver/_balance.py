@@ -56,6 +56,12 @@ def imbalance(problem: Problem, tau: Tensor, moved: Movement, iterations: int) -
     return forces.norm(dim=1) / max(iterations, 1) / math.sqrt(math.prod(problem.canvas.shape))
 
 
+def unmet(problem: Problem, tau: Tensor, moved: Movement, iterations: int) -> Tensor:
+    """Return about the RMS residual of the constraint, from how fast it drives p."""
+    residuals = (moved.dual * tau)[:, 1:3] * problem.gains
+    return residuals.norm(dim=1) / max(iterations, 1) / math.sqrt(math.prod(problem.canvas.shape))
+
+
 def rebalance(problem: Problem, tau: Tensor, moved: Movement, hold_u: bool) -> Tensor:
     """Set each step to the ratio of its block's movement to that of its force.
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .. import primal_dual, spectral
+from .._common.weights import varies
 from ..problem import Loss, Problem, State, Steps
 from . import _balance
 from ._backends import start
@@ -88,6 +89,9 @@ class Batch:
         if self.movement and isinstance(self.estimator.gauge, Distance):
             force = _balance.imbalance(self.problem, self.run.tau, self.movement, self.stride)
             error = self.estimator.allow_for_drift(error, force, self.problem, self.count)
+            if varies(self.problem.alpha1) or varies(self.problem.alpha0):
+                residual = _balance.unmet(self.problem, self.run.tau, self.movement, self.stride)
+                error = self.estimator.allow_for_uneven_maps(error, residual, self.problem)
         return error
 
     @torch.no_grad()

@@ -28,7 +28,7 @@ _PLAIN_WINDOW, _FFT_WINDOW = 0.55, 0.5  # the oldest reading that counts, as a s
 _PLAIN_MARGIN, _FFT_MARGIN, _EASY_MARGIN = 0.7, 2, 0.6  # the error over the change in the window
 _PLATEAU_MARGIN = 3  # added for a run that moves as far as it did in the half run before
 _DRIFT, _EASY_DRIFT = 12, 2.4  # the error in u for each unit of force that is out of balance
-_UNEVEN_MARGIN, _UNEVEN_DRIFT = 2, 15  # further factors on both, for a map of a wide range
+_UNEVEN_MARGIN, _UNMET = 2, 4  # for a map of a wide range: on the error, and on the residual
 # An easy image has weights, a least pixel weight and a tolerance within these limits.
 _WEAK, _FIRM, _LOOSE = 0.2, 0.1, 5e-4
 _FLATTEST = 0.1  # the unit is the range of a first guess, and a flat result is held to this
@@ -152,12 +152,16 @@ class Estimator:
         Unless the weights are weak, they can all rest while p is still building up.
         """
         drift = torch.where(self.easy, _EASY_DRIFT * force, _DRIFT * force)
-        # One set of steps cannot suit weights of very different size, so some parts lag behind.
-        uneven = is_uneven(problem)
-        drift = torch.where(uneven, _UNEVEN_DRIFT * drift, drift)
-        error = torch.where(uneven, _UNEVEN_MARGIN * error, error)
         error, age = error.maximum(drift.to(error)), (self.age + count).clamp(min=1)
         return torch.where(is_weak(problem), error, error * (1 + _YOUTH / age))
+
+    def allow_for_uneven_maps(self, error: Tensor, residual: Tensor, problem: Problem) -> Tensor:
+        """One set of steps cannot suit weights of very different size, so some parts lag behind.
+
+        There all the fields but p can rest, while the constraint is still unmet.
+        """
+        lagging = (_UNEVEN_MARGIN * error).maximum(_UNMET * residual.to(error))
+        return torch.where(is_uneven(problem), lagging, error)
 
     def keep(self, images: Tensor) -> None:
         """Forget all but some of the images."""
