@@ -21,6 +21,7 @@ parts:
     chapters:
       - file: book/10-travel
       - file: book/11-inverse-problems
+      - file: book/12-weights
       - file: book/13-real-noise
       - file: book/14-volumes
       - file: book/15-mri

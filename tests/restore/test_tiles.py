@@ -20,10 +20,9 @@ def test_tiled_and_whole_agree_to_the_tolerance(boundary):
 @pytest.mark.filterwarnings("error::tgvlib.ConvergenceWarning")
 def test_a_seam_widens_the_overlap(monkeypatch):
     margins, widened = set(), _tiles._widened
-    monkeypatch.setattr(_tiles, "_FIRST_MARGIN", 7)
     monkeypatch.setattr(_tiles, "_widened", lambda *a: margins.add(a[1]) or widened(*a))
     tiled, whole = (denoise(F, 0.04, 0.12, scheme="standard", tile=tile) for tile in (52, None))
-    assert {7, 14} <= margins
+    assert {24, 48} <= margins
     assert cases.distance(tiled, whole, F) <= 1e-3
 
 

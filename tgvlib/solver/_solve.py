@@ -79,6 +79,12 @@ def solve(
         The sides of a pixel, in the order of the axes. Each difference is divided by its side, and
         both terms stay plain sums. Three lengths make the last three axes a volume.
 
+    Returns
+    -------
+    Result
+        The minimiser `u`, whether it `converged` and in how many `iterations`, and a `lower` and an
+        `upper` bound on the minimum.
+
     Notes
     -----
     Complex data gives a complex `u`. Lengths are then taken over the real and the imaginary parts
