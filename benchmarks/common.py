@@ -1,12 +1,13 @@
 """What the benchmarks share: a photograph, and an iteration ready to be timed."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import torch
 from skimage.data import camera
 
 from tgvlib import Scheme, spectral
+from tgvlib._common.arrays import Weight
 from tgvlib.datasets import add_noise
 from tgvlib.learning import starting_scheme
 from tgvlib.problem import Inputs, Loss, Problem, as_term
@@ -27,11 +28,16 @@ def photograph(side: int) -> np.ndarray:
 
 
 def iterations(
-    data: object, scheme: Scheme, backend: str, count: int, kind: str = "plain"
+    data: object,
+    scheme: Scheme,
+    backend: str,
+    count: int,
+    kind: str = "plain",
+    weights: Sequence[Weight] = WEIGHTS,
 ) -> Callable[[], None]:
     """Return a function that takes `count` iterations of a kind: plain, fft or piggyback."""
     term = as_term(data)
-    inputs = Inputs.of(term.f, *WEIGHTS, scheme)
+    inputs = Inputs.of(term.f, weights[0], weights[1], scheme)
     problem = Problem.in_units(term, inputs, term.units(inputs.smaller_weight()), "free")
     problem = problem.to(inputs.f.device, torch.float32)
     if kind == "fft":

@@ -1,6 +1,10 @@
 """The default call, beside what a user of scikit-image would try first."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
+import torch
 from skimage import data
 from skimage.restoration import denoise_nl_means, denoise_tv_chambolle
 
@@ -13,17 +17,38 @@ from .common import Figures
 
 def _compare(name: str, clean: np.ndarray, sigma: float) -> Figures:
     f, axis = add_noise(clean, sigma).astype(np.float32), -1 if clean.ndim == 3 else None
+    corner = np.s_[:512, :512]
+
+    def tv(f: np.ndarray, weight: float) -> np.ndarray:
+        return denoise_tv_chambolle(f, weight, eps=2e-5, channel_axis=axis)
+
+    def means(f: np.ndarray, h: float) -> np.ndarray:
+        return denoise_nl_means(f, 5, 6, h, sigma=sigma, channel_axis=axis)
+
+    def best(peer: Callable[[np.ndarray, float], np.ndarray]) -> float:
+        """The peers may see the clean picture to choose their weight."""
+        weights = sigma * np.geomspace(0.25, 1.4, 9)
+        return min(weights, key=lambda x: np.std(peer(f[corner], x) - clean[corner]))
+
+    def ours(threads: int) -> np.ndarray:
+        before = torch.get_num_threads()
+        torch.set_num_threads(threads)
+        try:
+            return tgvlib.denoise(f, channel_axis=axis, progress=False)
+        finally:
+            torch.set_num_threads(before)
+
     works = {
-        "tgvlib": lambda: tgvlib.denoise(f, channel_axis=axis, progress=False),
-        "non-local means": lambda: denoise_nl_means(
-            f, 5, 6, 0.8 * sigma, sigma=sigma, channel_axis=axis
-        ),
-        "TV": lambda: denoise_tv_chambolle(f, channel_axis=axis),
+        "tgvlib": partial(ours, torch.get_num_threads()),
+        "tgvlib on one thread": partial(ours, 1),
+        "non-local means": partial(means, f, best(means)),
+        "TV": partial(tv, f, best(tv)),
     }
     errors = [np.mean((work() - clean) ** 2) for work in works.values()]
-    for method, time, error in zip(works, seconds(*works.values(), repeats=2), errors, strict=True):
+    for method, time, error in zip(works, seconds(*works.values(), repeats=3), errors, strict=True):
         yield f"{name}: {method}, s", time
-        yield f"{name}: {method}, dB", -10 * np.log10(error)
+        if method != "tgvlib on one thread":
+            yield f"{name}: {method}, dB", -10 * np.log10(error)
 
 
 def measure() -> Figures:
