@@ -104,8 +104,9 @@ def test_thin_images(shape):
     assert tgv(u, 1, 2) == pytest.approx(exact, rel=1e-4)
 
 
-def test_a_tensor_gives_a_float():
-    value = tgv(torch.tensor(U, dtype=torch.float32, requires_grad=True), 1, 2)
+def test_a_tensor_gives_a_float_unless_it_asks_for_a_gradient():
+    assert tgv(torch.tensor(U, requires_grad=True), 1, 2).requires_grad
+    value = tgv(torch.tensor(U, dtype=torch.float32), 1, 2)
     assert type(value) is float
     assert value == pytest.approx(tgv(U, 1, 2), rel=2e-4)
 

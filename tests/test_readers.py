@@ -14,7 +14,9 @@ from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook
 from readers import Book, Edition, UnknownMarkupError
 
 ROOT = Path(__file__).parents[1]
-RAW = re.compile(r"\{[\w:]+\}`|(```|:::)\{|^\([\w-]+\)=|^:\w+:|\$\$ *\(|^% ", re.MULTILINE)
+RAW = re.compile(
+    r"\{[\w:]+\}`|(```|:::)\{|^\([\w-]+\)=|^:\w+:|\$\$ *\([\w-]+\) *$|^% ", re.MULTILINE
+)
 
 
 def text_of(notebook):

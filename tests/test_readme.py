@@ -11,11 +11,11 @@ ROOT = Path(__file__).parents[1]
 README = " ".join((ROOT / "README.md").read_text("utf-8").split())
 
 
-def on_photographs(row, n):
+def on_photographs(row, n, longer=False):
     sigma, ending = [("0.05", "s05"), ("0.1", "s10")][n]
     each = {name: found["psnr"] for name, found in shipped("table2")["rows"][sigma].items()}
     long = f"{row}-long-{ending}"
-    ours = shipped("small")["test"][long][long] if row == "natural-4-4" else each[row]
+    ours = shipped("small")["test"][long][long] if longer else each[row]
     theirs = table2.PAPER[row][n][0] - table2.PAPER["standard"][n][0]
     return f"{gain(ours, each['standard'])[0]:.2f} ({theirs:.2f})"
 
@@ -33,22 +33,23 @@ def test_the_table():
         ("16 + 16 of 7×7", "natural-16-16", "|"),
     ]:
         assert f"{label} | {on_photographs(row, 0)} | {on_photographs(row, 1)} | {last}" in README
+    longer = (on_photographs("natural-4-4", n, longer=True) for n in (0, 1))
+    assert "trained longer | {} | {} |".format(*longer) in README
     test = shipped("beyond")["test"]
     assert f"2 + 8 of 5×5 | | {gain(test['natural'], test['standard'])[0]:.2f} |" in README
 
 
 def test_the_other_denoisers():
     each = shipped("peers")["psnr"]
-    leads = (gain(each[name], each["TV"])[0] for name in ("natural", "non-local means", "BM3D"))
-    assert (
-        "{:.1f} dB ahead of TV, non-local means {:.1f} dB and BM3D {:.1f}".format(*leads) in README
-    )
+    tv, means, bm3d = (gain(each["natural"], each[x])[0] for x in ("TV", "non-local means", "BM3D"))
+    assert f"{tv:.1f} dB ahead of TV and {means:.1f} dB ahead of non-local means" in README
+    assert f"and {-bm3d:.1f} dB behind BM3D" in README
 
 
 def test_the_speed():
     results = json.loads((ROOT / "benchmarks/results.json").read_bytes())
-    assert f"{results['peer --label second']['figures']['times sooner']:.0f} times sooner" in README
-    peer = results["peer --label second"]["figures"]
+    assert f"{results['peer']['figures']['times sooner']:.0f} times sooner" in README
+    peer = results["peer"]["figures"]
     assert peer["deepinv, s"] < peer["BART, s"]
     default = results["default"]["figures"]
     ours = [label for label in default if label.endswith("tgvlib, s")]

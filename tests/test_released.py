@@ -191,14 +191,14 @@ def test_a_released_checkpoint_with_a_data_term_resumes(tmp_path, kind):
 
 
 def test_a_half_finished_folder_of_results_resumes(tmp_path):
-    """The run was stopped once it had learned its scheme and scored two of the four."""
+    """The run was stopped once it had learned its scheme and scored two of the six."""
     shutil.copytree(SAMPLES / "reproduce-v1", output := tmp_path / "results")
     stored = output / "results/deblurring.json"
     scheme = (output / "schemes/deblur-4-4.npz").read_bytes()
     before = json.loads(stored.read_bytes())["test"]
     cli.main(["reproduce", "deblurring", "--quick", "--output", str(output)])
     after = json.loads(stored.read_bytes())["test"]
-    assert (len(before), len(after)) == (2, 4)
+    assert (len(before), len(after)) == (2, 6)
     assert before.items() <= after.items()
     assert (output / "schemes/deblur-4-4.npz").read_bytes() == scheme
 

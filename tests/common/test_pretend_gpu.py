@@ -64,6 +64,8 @@ def learned(put, term=lambda f: f, **device):
 CALLS = {
     "denoise": lambda put, **d: tgvlib.denoise(put(COLOUR), channel_axis=-1, **FEW, **d),
     "tiles": lambda put, **d: tgvlib.denoise(put(np.tile(F, 2)), 0.01, tile=8, **FEW, **d),
+    "maps": lambda put, **d: tgvlib.solve(put(F), put(F**2 / 9), 0.1 * HOLE, **FEW, **d).lower,
+    "strength": lambda put, **d: tgvlib.denoise(put(F), sigma=0.1, strength=put(F**2 * HOLE), **d),
     "deblur": lambda put, **d: tgvlib.deblur(put(F), PSF, 0.01, **FEW, **d),
     "inpaint": lambda put, **d: tgvlib.inpaint(put(F), HOLE, **FEW, **d),
     "a tolerance": lambda put, **d: tgvlib.solve(put(F), 0.02, 0.04, tol=0.01, **d).u,
@@ -81,10 +83,17 @@ CALLS = {
 }
 TENSORS_ONLY = {
     "tv": lambda put: tgvlib.denoise_tv(put(F), 0.1, **FEW),
+    "tv of a blur": lambda put: tgvlib.denoise_tv(fidelity.Blurred(put(F), PSF), F**2, tol=0.1),
+    "unrolled": lambda put: slope_of(lambda f: solved(fidelity.L1(f)).u.square().sum(), put(F)),
+    "gradient of tgv": lambda put: slope_of(lambda u: tgvlib.tgv(u, 1, 2, **FEW), put(F)),
     "measures": lambda put: metrics.psnr(put(F), F + np.float64(0.1)) + metrics.ssim(put(F), F),
     "convolve": lambda put: tgvlib.filters.convolve(SCHEME.K, tgvlib.grid.D2(put(F))),
     "Algorithm 2": lambda put: by_hand(Problem.of(put(F), 0.05, 0.1)),
 }
+
+
+def slope_of(function, x):
+    return torch.autograd.grad(function(x.requires_grad_()), x)[0]
 
 
 def by_hand(problem):
@@ -292,7 +301,7 @@ def test_reproduce_takes_a_device(tmp_path, monkeypatch):
 
     def run(quick, output):
         solved(np.tile(F, (12, 10)))
-        return {"test photographs": {"0.1": {}}}
+        return {"test photographs": {}}
 
     monkeypatch.setattr(weights, "run", run)
     with pretend_gpu("cuda") as stats:

@@ -119,7 +119,7 @@ def shifted(u):
         (lambda: fidelity.LeastSquares(F, lambda u: u + 1, SHAPE), "not linear"),
         (lambda: fidelity.LeastSquares(F, lambda u: u[1:], SHAPE), "must agree"),
         (lambda: fidelity.LeastSquares(F, lambda u: u.numpy(), SHAPE), "pass its adjoint"),
-        (lambda: solve(fidelity.L1(torch.ones(3, 4).requires_grad_()), 1, 2), "Detach"),
+        (lambda: solve(fidelity.L1(torch.ones(3, 4).requires_grad_()), 1, 2), "tol=0"),
     ],
 )
 def test_bad_input(make, message):

@@ -104,3 +104,10 @@ def test_metrics_scale_an_integer_reference_as_denoise_scales_its_input():
     u = denoise(clean, 0.05)
     assert psnr(u, clean) == pytest.approx(psnr(u, clean / 255))
     assert psnr(clean, u) == pytest.approx(psnr(u, clean / 255))
+
+
+def test_a_guess_that_the_last_channel_is_alpha_is_reported():
+    rgb = np.random.default_rng(0).normal(0.5, 0.1, (24, 30, 3))
+    with pytest.warns(UserWarning, match="looks like alpha"):
+        u = denoise(np.dstack([rgb, np.ones((24, 30))]), channel_axis=-1)
+    assert np.array_equal(u[..., :3], denoise(rgb, channel_axis=-1))

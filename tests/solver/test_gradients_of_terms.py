@@ -210,3 +210,15 @@ def test_tgv_of_a_flat_image_has_the_gradient_zero():
     (value := tgvlib.tgv(u, 1, 2)).backward()
     assert (value.item(), value.dtype) == (0, torch.float32)
     assert not u.grad.any()
+
+
+def test_numpy_data_says_that_it_drops_the_gradient():
+    with pytest.warns(tgvlib.InputWarning, match="NumPy array.*no gradient"):
+        tgvlib.solve(F, torch.tensor(0.1, requires_grad=True), 0.2)
+
+
+def test_black_images_and_zero_weights_unroll_to_finite_gradients():
+    f, alpha = (torch.zeros(SHAPE, requires_grad=True) for _ in range(2))
+    tgvlib.solve(fidelity.Poisson(f), alpha + 0.1, alpha, tol=0, max_iter=5).u.sum().backward()
+    assert f.grad.isfinite().all()
+    assert alpha.grad.isfinite().all()

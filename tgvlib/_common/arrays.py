@@ -170,6 +170,8 @@ def like(result: Tensor, original: Array) -> Array:
     """Return `result` as a tensor on the device of `original` if that is one, or else as NumPy."""
     if isinstance(original, Tensor):
         return move(result, original.device)
+    if result.requires_grad and torch.is_grad_enabled():
+        advise("The result is a NumPy array, as the data is, and has no gradient. Pass a tensor.")
     return result.detach().cpu().numpy()[()]
 
 

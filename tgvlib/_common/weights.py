@@ -80,7 +80,7 @@ def _checked(weight: Weight, name: str, shapes: list[tuple[int, ...]], remedy: s
         len(own) == len(shape) and all(a in (1, b) for a, b in zip(own, shape, strict=True))
         for shape in candidates
     ):
-        raise ValueError(f"{name} has shape {own}. {remedy}. An axis of length 1 is repeated.")
+        raise ValueError(f"{name} has shape {own}. {remedy}.")
     if not (weights.isfinite() & (weights >= 0)).all():
         fault = "negative" if weights.isfinite().all() else "NaN or infinite"
         fault += " somewhere" * (weights.numel() > 1)

@@ -57,4 +57,4 @@ class Poisson(SolverTerm):
         """Counts cannot be centred, and the curvature is one over the count."""
         centre, size, _ = self._measure(span)
         mean = per_image(self.batch()[0].to(size).flatten(1).mean(1), size)
-        return Units(0 * centre, size, torch.where(mean > 0, size / mean, 1))
+        return Units(0 * centre, size, torch.where(mean > 0, size / mean.where(mean > 0, 1), 1))

@@ -22,6 +22,7 @@ class DataTerm:
     --------
     A squared error for images that cannot be negative:
 
+    >>> import torch
     >>> class NonNegative(DataTerm):
     ...     def prox(self, u, tau):
     ...         return ((u + tau * self.f) / (1 + tau)).clamp(min=0)

@@ -18,6 +18,7 @@ Every row sees the same numbers in any order, so the result does not depend on t
 
 import functools
 import math
+import multiprocessing
 import os
 import threading
 from collections.abc import Iterator
@@ -136,8 +137,12 @@ def threads_if_free(wanted: int) -> Iterator[None]:
         yield
         return
     torch_threads, numba_threads = torch.get_num_threads(), None
+    start_method = multiprocessing.get_start_method(allow_none=True)
     try:
         numba_threads = numba.get_num_threads()
+        # Numba's start-up settles how processes start, after which the user could not choose.
+        if multiprocessing.get_start_method(allow_none=True) != start_method:
+            multiprocessing.set_start_method(start_method, force=True)
         numba.set_num_threads(wanted)
         _caller.has_pool = True
         yield

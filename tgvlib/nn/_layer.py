@@ -7,14 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._common.arrays import Weight
+from .._common.arrays import Weight, like
 from .._common.devices import computing_on, move
 from .._common.files import PathLike
 from ..fidelity import DataTerm
 from ..grid import check_boundary
 from ..problem import Inputs, Problem, term_and_spacing
 from ..schemes import DEFAULT, Scheme, as_numpy, get_scheme
-from ..solver import Options, in_the_callers_units, minimiser
+from ..solver import Options, in_the_callers_units, minimise
 from ._unrolled import unrolled
 
 # Of u, v_L, v_K and the slack, in the solver's units. They set only the pace.
@@ -100,12 +100,12 @@ class TGV(torch.nn.Module):
         """
         scheme = Scheme(self.K, self.L)
         options = Options(boundary=self.boundary, tol=self.tol, progress=False)
-        if self.iterations is None:
-            return torch.as_tensor(minimiser(data, alpha1, alpha0, scheme, options))
         term, cell = term_and_spacing(data, None)
-        if cell.dims == 3 or term.f.is_complex():
-            options = replace(options, tol=0, max_iter=self.iterations, method="fft")
-            return torch.as_tensor(minimiser(data, alpha1, alpha0, scheme, options))
+        if self.iterations is None or cell.dims == 3 or term.f.is_complex():
+            if self.iterations:  # the quick route is for real images
+                options = replace(options, tol=0, max_iter=self.iterations, method="fft")
+            given = data if isinstance(data, DataTerm) else term  # a term, so that it is unrolled
+            return like(minimise(given, alpha1, alpha0, scheme, options).u, term.f)
 
         device, dtype = term.f.device, term.f.dtype
         with computing_on(device, "Take a smaller batch, or fewer iterations"):

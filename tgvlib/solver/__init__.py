@@ -11,7 +11,7 @@ from ._backends import Iteration, choose_backend, start
 from ._bounds import bounds, lagrangian, upper_bound
 from ._driver import drive
 from ._memory import pixels_that_fit
-from ._minimise import in_the_callers_units, minimiser
+from ._minimise import in_the_callers_units, minimise, minimiser
 from ._options import MAX_ITER, Options, check_limits
 from ._result import Result
 from ._run import Run

@@ -44,13 +44,14 @@ def minimiser(
 
     `span` replaces the data's range, where the data is only a part of an image.
     """
-    return minimise(data, alpha1, alpha0, scheme, options, span=span).u
+    u, term, *_ = minimise(data, alpha1, alpha0, scheme, options, span=span)
+    return like(u, term.given)
 
 
 class Minimum(NamedTuple):
-    """The minimiser, of the data's kind, with all that its bounds and a warm start need."""
+    """The minimiser, in the data's shape, with all that its bounds and a warm start need."""
 
-    u: Array
+    u: Tensor
     term: SolverTerm
     problem: Problem  # in the solver's units, and in float64
     memory: WarmStart
@@ -88,7 +89,7 @@ def minimise(
         u = implicitly(solved, term, inputs)
     units = Units(*(x.detach() for x in solved.units))
     memory = WarmStart(solved.run.detach(), units, layout_of(inputs, options.boundary))
-    return Minimum(like(u.view(term.shape), term.given), term, exact, memory)
+    return Minimum(u.view(term.shape), term, exact, memory)
 
 
 def _way_back(term: SolverTerm, inputs: Inputs, may_unroll: bool) -> str | None:

@@ -140,4 +140,4 @@ def solve(
 
     lower, upper = both() if dims == 2 else (lambda: both()[0], lambda: both()[1])
     converged, iterations = bool((run.error <= tol).all()), int(run.iterations.max())
-    return Result(u, converged, iterations, lower, upper, memory)
+    return Result(like(u, term.given), converged, iterations, lower, upper, memory)

@@ -51,7 +51,7 @@ def symbol_steps(problem: Problem) -> Steps:
     alpha1, alpha0 = map(wide, problem.effective_weights())
     gain_L, gain_K = problem.gains
     tau_u = problem.step_unit / (_U_BASE + _U_PER_WEIGHT * alpha0)
-    tau_L = tau_u * (_L_WEIGHT / alpha1).clamp(1, _L_MOST) / gain_L**2
+    tau_L = tau_u * (_L_WEIGHT / alpha1.clamp(_L_WEIGHT / _L_MOST, _L_WEIGHT)) / gain_L**2
     dims, spacing = problem.canvas.dims, problem.canvas.spacing
     tau = torch.stack([tau_u, tau_L, _K_RATIO[dims] * tau_u / gain_K**2, 0 * tau_u], 1)
     degree = max(problem.L.shape[-1], problem.K.shape[-1] - 1, 2)
