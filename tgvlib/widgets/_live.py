@@ -23,8 +23,8 @@ _STAND_IN = (
 
 def control(name: str, values: list[Any]) -> Any:
     options = [(value if isinstance(value, str) else f"{value:g}", value) for value in values]
-    common = {"options": options, "description": name, "style": {"description_width": "9em"}}
-    common["layout"] = {"width": "28em", "max_width": "95%"}
+    common = {"options": options, "description": name, "style": {"description_width": "11em"}}
+    common["layout"] = {"width": "30em", "max_width": "95%"}
     if isinstance(values[0], str):
         return ipywidgets.Dropdown(**common)
     return ipywidgets.SelectionSlider(**common, continuous_update=False)
