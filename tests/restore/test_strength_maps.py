@@ -97,3 +97,17 @@ def test_a_painted_map_of_bytes_is_a_picture():
 def test_a_bad_map_is_told_the_shape_that_fits(name, bad):
     with pytest.raises(ValueError, match=rf"{name} .*map of shape \(80, 100\)"):
         denoise(COLOUR, channel_axis=-1, **{name: bad})
+
+
+@pytest.mark.parametrize("options", [{}, {"tol": 1e-3}, {"alpha1": 0.05}])
+def test_pixels_between_protected_ones_are_restored_as_usual(options):
+    odd = np.arange(80)[:, None] % 2
+    u, usual = denoise(GREY, strength=odd, **options), denoise(GREY, **options)
+    assert rms(u - np.where(odd, usual, GREY)) < 1e-4
+
+
+def test_a_map_of_sigma_in_grey_levels_is_noticed():
+    image, sigma = np.uint8(255 * GREY.clip(0, 1)), np.where(RIGHT, 25, 15)
+    with pytest.warns(tgvlib.InputWarning, match="taken for grey levels"):
+        u = denoise(image, sigma=sigma)
+    assert np.array_equal(u, denoise(image, sigma=sigma / 255))

@@ -31,6 +31,7 @@ class TGV(torch.nn.Module):
     iterations : int or None
         With a count, the layer takes that many FFT iterations and autograd unrolls them. That is
         quick, and the gradient is exact for what is returned, but it is not yet the minimiser.
+        (Only that of a `psf` is not, as the blur's norm sets a step and counts as a constant.)
         With None it solves to `tol`, and finds the gradient in constant memory, as `solve` does.
     learn_filters : bool
         Make ``K`` and ``L`` parameters. Otherwise they are buffers.

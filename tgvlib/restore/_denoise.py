@@ -67,7 +67,7 @@ def denoise(
         give, or else weights of their own. Any other number of channels is restored one by one.
     strength : float or map
         A factor for both weights: above 1 smooths more, and below 1 less. Where a map is 0, the
-        image stays exactly as it was.
+        image stays exactly as it was, and the rest is restored as usual.
     tol : float, optional
         As for `solve`. If you give neither it nor a weight, the solver stops once more iterations
         would not show in the picture. If you give a weight, it is 0.001 by default.

@@ -9,13 +9,16 @@ from .._common.warnings import advise
 
 def sigma_on_the_float_scale(sigma: Weight | None, white: int) -> Weight | None:
     """Take a σ of 1 or more for grey levels, if the image was of integers with this white."""
-    if not isinstance(sigma, int | float | np.number) or not 1 <= sigma < white or white > 2**16:
+    if sigma is None or not 1 < white <= 2**16:
+        return sigma
+    levels = as_tensor(sigma, "sigma")
+    if not 1 <= (usual := float(levels.detach().mean())) < white:
         return sigma
     advise(
-        f"sigma is on a scale where white is 1, so {sigma:g} was taken for grey levels. "
-        f"Pass {sigma:g} / {white} = {sigma / white:.3g} to say so."
+        f"sigma is on a scale where white is 1, so {usual:g} was taken for grey levels. "
+        f"Pass {usual:g} / {white} = {usual / white:.3g} to say so."
     )
-    return float(sigma) / white
+    return levels / white if levels.ndim or levels.requires_grad else usual / white
 
 
 def strength_on_the_float_scale(strength: Array) -> Array:

@@ -73,7 +73,7 @@ class PlaneDenoiser(NamedTuple):
     def _local_factors(self, quick: bool) -> Tensor | None:
         """Return the map of strength to solve with, which spares a quick solve its weak parts."""
         local, strength = self.given.local, self.given.strength
-        if local is None or not (self.until_unseen and strength):
+        if local is None or not strength:
             return local
         weakest = QUICK_STRENGTHS[0] / strength if quick else 0
         # Pixels of strength 0 are put back, so their neighbours may as well not notice them.
