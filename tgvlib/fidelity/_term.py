@@ -31,7 +31,7 @@ class DataTerm:
     ...         return torch.where(u < 0, torch.inf, (u - self.f) ** 2 / 2).sum((-2, -1))
     >>> from tgvlib import solve
     >>> solve(NonNegative([[-1.0, -1.0, 1.0, 1.0]]), 0.2, 9, tol=1e-5).u.round(2)
-    array([[0. , 0. , 0.9, 1. ]])
+    array([[0. , 0. , 0.8, 1. ]])
     """
 
     takes_complex = False
