@@ -114,9 +114,8 @@ class TGV(torch.nn.Module):
             units = term.units(inputs.smaller_weight())
             problem = Problem.in_units(term, inputs, units, self.boundary).to(device, dtype)
             u = unrolled(problem, move(self.log_steps, device, dtype).exp(), self.iterations)
-            return in_the_callers_units(u, problem.G, problem.canvas, inputs.f, units).view(
-                term.shape
-            )
+            u = in_the_callers_units(u, problem.G, problem.canvas, inputs.f, units)
+        return u.view(term.shape)
 
     def extra_repr(self) -> str:
         effort = f"iterations={self.iterations}" if self.iterations else f"tol={self.tol}"

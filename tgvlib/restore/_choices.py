@@ -54,9 +54,8 @@ class Choices(NamedTuple):
         factors = as_map(strength_on_the_float_scale(strength), "strength", shape).expand(shape)
         # The number is what most of the image gets, or 1 if the map lies on both sides of that.
         usual = min(float(factors.detach().max()), max(_mean_where_positive(factors), 1))
-        return Choices(
-            alpha1, alpha0, sigma, self.scheme, usual, *self[5:7], factors / (usual or 1)
-        )
+        local = factors / (usual or 1)
+        return self._replace(alpha1=alpha1, alpha0=alpha0, sigma=sigma, strength=usual, local=local)
 
 
 class Plane(NamedTuple):
