@@ -23,8 +23,8 @@ parts:
       - file: book/11-inverse-problems
       - file: book/12-weights
       - file: book/13-real-noise
-      - file: book/14-volumes
-      - file: book/15-mri
+      - file: book/15-volumes
+      - file: book/16-mri
   - caption: Reference
     chapters:
       - file: book/install
