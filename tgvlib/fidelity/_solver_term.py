@@ -1,7 +1,7 @@
 """What the solver needs of a data term, beyond its proximal map and its value."""
 
 import copy
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -24,6 +24,7 @@ class SolverTerm(DataTerm):
 
     kernel: str | None = None  # the name of `prox` in the fused kernels, if they have it
     operator: Operator | None = None  # if there is one, f is only a first guess
+    canvas: Any = None  # on which f and the weight lie, once a problem has laid them out
     weighted = False  # whether the weight of each pixel was given
     dims = 2  # how many of the last axes make one image
     has_slope = False  # whether Algorithm 2 can differentiate the minimiser, given `slope`

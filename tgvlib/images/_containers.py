@@ -35,10 +35,10 @@ def checked_length(file: IO[bytes]) -> int:
     return unzipped(file).seek(0, 2)
 
 
-def library(kind: str) -> Any:
+def library(kind: str, name: str = "") -> Any:
     """Import the library for a format, or say how to install it."""
     try:
-        return importlib.import_module(LIBRARIES[kind])
+        return importlib.import_module(name or LIBRARIES[kind])
     except ImportError:
         extra = f"tgvlib[{kind.lower()}]"
         raise Refusal(f"is a {kind} file, which needs the extra {extra}. Install that.") from None

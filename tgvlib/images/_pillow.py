@@ -4,7 +4,8 @@ import re
 import struct
 import warnings
 import zlib
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import IO, Any
 
@@ -59,29 +60,47 @@ def read(file: IO[bytes], kind: str) -> Picture:
         check_size(height, width, height * width)
     chunks = _png_chunks(file) if kind == "PNG" else {}
     file.seek(0)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*EXIF")  # damaged camera notes do no harm to the pixels
-        image: Any = Image.OPEN[kind][0](file, "")  # `Image.open` has a size limit of its own
-        check_size(image.height, image.width, image.height * image.width * len(image.getbands()))
-        frames = getattr(image, "n_frames", 1)
-        if frames > 1 and image.format not in _STILL:
-            raise Refusal("is an animation. Save its frames as files, or as the pages of a TIFF.")
-        deep = _deep_samples(file, image, head)
+    image = opened(file, kind)
+    deep = _deep_samples(file, image, head)
+    with _despite_damaged_notes():
         image.load()
-        orientation = image.getexif().get(ExifTags.Base.Orientation)
-        metadata = camera_notes(image.getexif())
-
     if deep is None:
         picture = _from_image(image)
     else:
         picture = from_samples(deep, deep.shape[2:] in ((2,), (4,)))
-    metadata |= chunks if kind == "PNG" else xmp_notes(image.info.get("xmp"))
+    return with_notes(replace(picture, metadata=chunks), image)
+
+
+@contextmanager
+def _despite_damaged_notes() -> Iterator[None]:
+    """Damaged camera notes do no harm to the pixels."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*EXIF")
+        yield
+
+
+def opened(file: IO[bytes], kind: str) -> Any:
+    """Return Pillow's image, whose pixels are not yet read."""
+    with _despite_damaged_notes():
+        image: Any = Image.OPEN[kind][0](file, "")  # `Image.open` has a size limit of its own
+        check_size(image.height, image.width, image.height * image.width * len(image.getbands()))
+        if getattr(image, "n_frames", 1) > 1 and image.format not in _STILL:
+            raise Refusal("is an animation. Save its frames as files, or as the pages of a TIFF.")
+    return image
+
+
+def with_notes(picture: Picture, image: Any) -> Picture:
+    """Give the pixels of Pillow's image all else that it holds, and make them upright."""
+    with _despite_damaged_notes():
+        orientation = image.getexif().get(ExifTags.Base.Orientation)
+        metadata = camera_notes(image.getexif()) | dict(picture.metadata)
+    metadata |= {} if image.format == "PNG" else xmp_notes(image.info.get("xmp"))
     picture = replace(picture, profile=image.info.get("icc_profile") or None, metadata=metadata)
     if image.mode == "CMYK":
         picture = without_ink(picture)
     if image.mode in ("P", "PA"):
         picture = noted(picture, "the palette became RGB")
-    if frames > 1:
+    if (frames := getattr(image, "n_frames", 1)) > 1:
         more = "further view(s) of the MPO file" if image.format == "MPO" else "separate layers"
         picture = noted(picture, f"{frames - (image.format == 'MPO')} {more} not kept")
     return described(picture, orientation, image.info.get("dpi"))

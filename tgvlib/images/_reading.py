@@ -64,7 +64,7 @@ def read(path: PathLike, *, only: Sequence[str] = ()) -> Iterator[Picture]:
         yield from _series(path, only)
         return
     kind = format_of(path)
-    with path.open("rb") as file, _explained(path, kind or "compressed"):
+    with path.open("rb") as file, explained(path, kind or "compressed"):
         if kind == "NIfTI":
             yield from _nifti.read(path, file)
         elif not checked_length(file):
@@ -92,19 +92,20 @@ def _series(folder: Path, only: Sequence[str]) -> Iterator[Picture]:
     records = []
     for path in sorted(folder.glob("[!.]*")):
         if path.is_file() and format_of(path) == "DICOM":
-            with path.open("rb") as file, _explained(path, "DICOM"):
+            with path.open("rb") as file, explained(path, "DICOM"):
                 checked_length(file)
                 records.append(_dicom.load(unzipped(file)))
         elif path.suffix.lower() == ".dcm":  # it may be the last slice, which leaves no gap
             raise ValueError(f"{path} is a truncated or damaged DICOM file. Copy it again.")
     if not (records := [record for record in records if record is not None]):
         raise ValueError(f"{folder} is a folder without DICOM images. Name a file.")
-    with _explained(folder, "DICOM"):
+    with explained(folder, "DICOM"):
         yield from _dicom.read_series(records, only)
 
 
 @contextmanager
-def _explained(path: Path, kind: str) -> Iterator[None]:
+def explained(path: Path, kind: str) -> Iterator[None]:
+    """Turn whatever goes wrong in reading into one error that names the file."""
     try:
         yield
     except MemoryError:

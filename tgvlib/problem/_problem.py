@@ -17,7 +17,7 @@ from ..fidelity import Operator, SolverTerm, Units
 from ..grid import pairs
 from ..schemes import DEFAULT, Scheme, get_scheme
 from ._canvas import Canvas
-from ._custom import Custom, term_and_spacing
+from ._custom import term_and_spacing
 from ._inputs import Inputs
 from ._operators import Operators
 from ._state import State
@@ -214,8 +214,7 @@ class Problem:
 def laid_on(canvas: Canvas, G: SolverTerm, images: Tensor, weight: Tensor) -> SolverTerm:
     """Return the term for these images on the canvas, where `weight` already lies."""
     G = G.with_data(canvas.extend(images), weight)
-    if isinstance(G, Custom):
-        G.canvas = canvas
+    G.canvas = canvas
     return G
 
 

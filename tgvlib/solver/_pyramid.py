@@ -8,7 +8,7 @@ A coarser grid does that work at a quarter of the cost. Pixels twice as large ha
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..problem import Custom, Problem, State
+from ..problem import Problem, State
 
 _SMALLEST = 96  # pixels along a side, on the coarsest grid
 
@@ -19,7 +19,8 @@ def can_coarsen(problem: Problem) -> bool:
         return False
     (M, N), periodic = problem.canvas.shape, problem.canvas.boundary == "periodic"
     fits = min(M, N) >= 2 * _SMALLEST and not (periodic and (M % 2 or N % 2))
-    return fits and problem.operator is None and not isinstance(problem.G, Custom)
+    # The terms that have a kernel are the ones whose data can be averaged.
+    return fits and problem.operator is None and problem.G.kernel is not None
 
 
 def coarsen(problem: Problem) -> Problem:
