@@ -1,98 +1,42 @@
 """The commands denoise, deblur and inpaint."""
 
 import itertools
-import sys
-import warnings
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 from .. import images
 from .._common.devices import checked_device
-from .._common.files import remove_leftovers
-from .._common.progress import Bar, task
+from .._common.progress import task
 from .._common.spacing import checked_lengths
-from .._common.warnings import ConvergenceWarning, InputWarning
 from ..images import Picture, check_fit, format_for
 from ..restore import Plane
 from ..schemes import get_scheme
 from ._companions import Companion, companions
+from ._jobs import Report, do_each
 from ._pages import is_tested, restore_pages
-from ._paths import Job, check_writable, claim, jobs, real
-from ._reporting import EXPECTED, FAILED, UNCONVERGED, one_line
+from ._paths import Job
 from ._volumes import groups
 
 
 def run(options: Namespace) -> int:
-    """Restore each file. One that fails is reported, and the rest go on."""
+    """Check the options, and restore each file."""
     options.source.stat()
     options.device = checked_device(options.device)
     if options.scheme is not None:
         get_scheme(options.scheme)
     if options.spacing and len(checked_lengths(options.spacing)) == 3 and options.slices:
         raise ValueError("--slices restores flat images. Give --spacing two lengths, or none.")
-    extras, todo = companions(options), jobs(options)
-    statuses, inputs, results = {0}, {real(job.source) for job in todo}, set[Path]()
-    with task(shown=True):
-        for done, job in enumerate(todo):
-            try:
-                claim(job, inputs, results)
-                with task(shown=True, share=1 / (len(todo) - done)):
-                    statuses.add(_do(job, extras, options))
-            except EXPECTED as error:
-                if isinstance(error, images.NoPictureError) and job.source != options.source:
-                    Bar.write(f"tgvlib: skipped {job.source}, which holds no picture.", sys.stderr)
-                else:
-                    Bar.write(one_line(error, job.source), sys.stderr)
-                    statuses.add(FAILED)
-    return FAILED if FAILED in statuses else max(statuses)
-
-
-def _do(job: Job, extras: Sequence[Companion], options: Namespace) -> int:
-    """Write a job's files, print its line, and return its exit status."""
-    wanted = [path for path in job.outputs if not (options.resume and path.is_file())]
-    if not wanted:
-        for path in job.outputs:
-            remove_leftovers(real(path))
-        Bar.write(f"{job.source} -> {job.target}: skipped, as the result exists")
-        return 0
-    or_else = ", or --resume to skip it" * (job.source != options.source)
-    for path in wanted:
-        format_for(path)
-        check_writable(path, options.force, or_else)
-    used, notes, zero = list[Plane](), [note for x in extras for note in x.notes], ""
-    with warnings.catch_warnings(record=True) as caught, ExitStack() as stack:
-        warnings.simplefilter("always", ConvergenceWarning)
-        warnings.simplefilter("always", InputWarning)
-        # The result is finished last, so that an input is replaced only when all else is safe.
-        files = {path: stack.enter_context(images.writing(path)) for path in wanted}
-        for before, after in _restored(job, extras, options, used, notes):
-            if job.target in files:
-                files[job.target].add(after)
-            if job.removed in files:
-                difference, zero = images.removed(before, after, files[job.removed].kind)
-                files[job.removed].add(difference)
-        for path in wanted:
-            check_writable(path, options.force, or_else)  # it may have appeared in the meantime
-    missed = [str(w.message) for w in caught if w.category is ConvergenceWarning]
-    notes += [str(w.message).rstrip(".") for w in caught if w.category is InputWarning]
-    notes += files[job.target].notes if job.target in files else []
-    if job.removed in files:
-        clipped = files[job.removed].clipped
-        where = f"what was removed is in {job.removed}, {zero}"
-        notes.append(where + f", with {clipped:,} value(s) clipped" * bool(clipped))
-    outcome = "converged" if is_tested(options) else "quick solve (--tol tests the accuracy)"
-    outcome = f"NOT converged ({missed[0]})" if missed else outcome
-    parts = [_describe(used, options), outcome, *dict.fromkeys(filter(None, notes))]
-    Bar.write(f"{job.source} -> {job.target}: {'; '.join(parts)}")
-    return UNCONVERGED if missed else 0
+    return do_each(partial(_restored, companions(options), options), options)
 
 
 def _restored(
-    job: Job, extras: Sequence[Companion], options: Namespace, used: list[Plane], notes: list[str]
+    extras: Sequence[Companion], options: Namespace, job: Job, report: Report
 ) -> Iterator[tuple[Picture, Picture]]:
-    """Yield each page with its result. Adds each page's settings to `used`, and to the notes."""
+    """Yield each page with its result."""
+    used, notes = list[Plane](), report.notes
+    notes += [note for extra in extras for note in extra.notes]
     pages = images.read(job.source, only=options.only)
     theirs = [extra.for_pages_of(images.read(job.source, only=options.only)) for extra in extras]
     flat: list[Path] = [path for path in job.outputs if not format_for(path).pages]
@@ -118,6 +62,11 @@ def _restored(
         yield from zip(group.pages, results, strict=True)
     if not used:
         raise ValueError("It declares all its pixels to be no-data. Pass a file with data.")
+    report.summary = _describe(used, options)
+    report.outcome = "converged" if is_tested(options) else "quick solve (--tol tests the accuracy)"
+    if options.command == "denoise" and images.is_coarse_jpeg(job.source):
+        notes.append("this JPEG is heavily compressed, and `tgvlib dejpeg` removes its blocks")
+        report.overruled = "strength", "dejpeg"
 
 
 def _describe(used: list[Plane], options: Namespace) -> str:

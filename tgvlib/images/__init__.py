@@ -1,5 +1,6 @@
 """Image files as people have them, read and written with their depth, alpha and profile."""
 
+from ._enlarged import enlarged
 from ._jpeg import Component, Jpeg, is_coarse_jpeg, read_jpeg
 from ._nifti import header_of_pair
 from ._picture import Picture, Stack, full_scale

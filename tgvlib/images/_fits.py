@@ -23,6 +23,7 @@ class Source(NamedTuple):
 
     content: bytes
     chosen: list[int]
+    factor: int = 1  # by which they have been enlarged
 
 
 def _open(content: bytes, **options: bool) -> Any:
@@ -120,12 +121,31 @@ def encode(pages: list[np.ndarray], picture: Picture) -> bytes:
     for n, (start, end) in enumerate(zip(starts, [*starts[1:], None], strict=True)):
         if n in source.chosen:
             count = None if n == source.chosen[-1] else math.prod(units[n].shape[:-2])
-            data = joined(planes[:count], units[n].shape, HEADER)
+            sides = (source.factor * side for side in units[n].shape[-2:])
+            data = joined(planes[:count], (*units[n].shape[:-2], *sides), HEADER)
+            if source.factor > 1:
+                _split_pixels(units[n].header, source.factor)
             parts.append(_as_bytes(_refilled(units[n], data), "DATASUM" in units[n].header))
             del planes[:count]
         else:
             parts.append(source.content[start:end])
     return b"".join(parts)
+
+
+def _split_pixels(header: Any, factor: int) -> None:
+    """Keep the place in the sky, and SIP's distortion, as the pixels become smaller."""
+    for keyword in [*header]:
+        if re.fullmatch("CRPIX[12][A-Z]?|LTV[12]", keyword):
+            header[keyword] = factor * (header[keyword] - 0.5) + 0.5
+        elif re.fullmatch(r"(CDELT|CD\d_)[12][A-Z]?|[XY]PIXSZ|PIXSIZE[12]|PIXSCALE", keyword):
+            header[keyword] /= factor
+        elif re.fullmatch("LTM(1_1|2_2)", keyword):
+            header[keyword] *= factor
+        elif powers := re.fullmatch(r"[AB]P?_(\d)_(\d)", keyword):
+            header[keyword] *= float(factor) ** (1 - int(powers[1]) - int(powers[2]))
+    if "CRPIX1" in header and not any(re.match(r"CD\d_", keyword) for keyword in header):
+        for keyword in ("CDELT1", "CDELT2"):
+            header.setdefault(keyword, 1 / factor)
 
 
 def _refilled(unit: Any, data: np.ndarray) -> Any:

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from PIL import JpegImagePlugin
 
 from .._common.files import PathLike
 from . import _pillow
@@ -68,9 +67,10 @@ def is_coarse_jpeg(path: Path) -> bool:
     """Tell by its header alone whether a file is a JPEG whose blocks will show."""
     if not path.is_file() or format_of(path) != "JPEG":
         return False
-    with JpegImagePlugin.JpegImageFile(path) as image:
-        table = np.reshape(image.quantization[image.layer[0][3]], (8, 8))
-        return image.mode != "CMYK" and table[np.indices((8, 8)).sum(0) < 3].mean() >= _COARSE
+    with path.open("rb") as file:
+        image = _pillow.opened(file, "JPEG")
+    table = np.reshape(image.quantization.get(image.layer[0][3], [0] * 64), (8, 8))
+    return image.mode != "CMYK" and table[np.indices((8, 8)).sum(0) < 3].mean() >= _COARSE
 
 
 def _segments(content: bytes) -> Iterator[tuple[int, bytes, bytes]]:

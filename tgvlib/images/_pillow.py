@@ -27,10 +27,10 @@ from ._picture import (
 # EPS would run a program, and of the others Pillow knows only the names.
 _NOT_READ = "EPS", "BUFR", "GRIB", "HDF5", "MPEG", "WMF"
 _STILL = "MPO", "PSD"  # their further frames are views or layers
-COLOUR_SPACE = "gamma and colour space"
+COLOUR_SPACE, PNG_TEXT, XMP = "gamma and colour space", "PNG text notes", "XMP notes"
 PNG_CHUNKS = {
     COLOUR_SPACE: (b"gAMA", b"cHRM", b"sRGB", b"cICP"),
-    "PNG text notes": (b"tEXt", b"zTXt", b"iTXt"),
+    PNG_TEXT: (b"tEXt", b"zTXt", b"iTXt"),
 }
 
 
@@ -117,7 +117,7 @@ def camera_notes(exif: Image.Exif) -> dict[str, Any]:
 
 def xmp_notes(xmp: bytes | None) -> dict[str, Any]:
     """Return the XMP of a picture that has been made upright, if it has any."""
-    return {"XMP notes": _upright(bytes(xmp))} if xmp else {}
+    return {XMP: _upright(bytes(xmp))} if xmp else {}
 
 
 def _upright(xmp: bytes) -> bytes:

@@ -12,12 +12,12 @@ from PIL import ExifTags, Image, TiffImagePlugin
 from ._picture import EXIF, Picture
 from ._pillow import camera_notes, xmp_notes
 
-NO_DATA = "no-data value"
+NO_DATA, GEOREFERENCING = "no-data value", "georeferencing"
 LAYOUT = "axes and pixel size"  # as ImageJ, OME or tifffile describe them
 ORDER = "order of the pages"  # a page's place in the file, where OME lists them in another order
 _GDAL_NO_DATA, _IMAGEJ_NOTES = 42113, 50839
 _COPIED = {
-    "georeferencing": (33550, 33922, 34264, 34735, 34736, 34737, 50844),
+    GEOREFERENCING: (33550, 33922, 34264, 34735, 34736, 34737, 50844),
     "TIFF text notes": (269, 285, 315, 33432, 42112),
     NO_DATA: (_GDAL_NO_DATA,),
 }

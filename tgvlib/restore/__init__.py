@@ -1,5 +1,6 @@
 """Denoising, deblurring and inpainting for images as they come, with scikit-image's habits."""
 
+from ._blockiness import has_jpeg_blocks
 from ._choices import Choices, Plane
 from ._deblur import deblur, deblur_with
 from ._denoise import denoise, denoise_with

@@ -1,0 +1,120 @@
+"""What a file says about its pixels, once each has been split into factor × factor."""
+
+import json
+import re
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from PIL import ExifTags, Image
+
+from . import _fits, _nifti
+from ._picture import EXIF, PLACE, Picture, noted
+from ._pillow import PNG_TEXT, XMP
+from ._tiff_tags import GEOREFERENCING, LAYOUT
+
+_TAG = ExifTags.Base
+_RESOLUTIONS = (
+    *(_TAG.XResolution, _TAG.YResolution),
+    *(_TAG.FocalPlaneXResolution, _TAG.FocalPlaneYResolution),
+)
+_SIDES = {_TAG.ImageLength: 0, _TAG.ImageWidth: 1, _TAG.ExifImageHeight: 0, _TAG.ExifImageWidth: 1}
+_IN_XMP = rb"((?:tiff|exif):(?:\w*[XY]Resolution|Image(?:Width|Length)|Pixel[XY]Dimension)(?:=.|>))"
+_PIXEL_SCALE, _TIE_POINTS, _TRANSFORMATION, _GEO_KEYS, _RPC = 33550, 33922, 34264, 34735, 50844
+_PIXEL_IS_POINT = 1025, 0, 1, 2
+
+
+def enlarged(picture: Picture, values: np.ndarray, alpha: np.ndarray | None) -> Picture:
+    """Return a picture with more pixels, which covers the same paper, specimen, sky or land."""
+    factor, stack = len(values) // len(picture.values), picture.stack
+    changes = {
+        EXIF: lambda notes: _exif(notes, factor, values.shape),
+        XMP: lambda notes: _xmp(notes, factor),
+        PNG_TEXT: lambda chunks: [_xmp(chunk, factor) for chunk in chunks],
+        LAYOUT: lambda options: _layout(options, factor, picture.values.shape[:2]),
+        GEOREFERENCING: lambda tags: _georeferencing(tags, factor),
+        PLACE: lambda affine: affine @ _to_old_indices(factor),
+        _nifti.HEADER: lambda source: source._replace(header=_nifti_header(source.header, factor)),
+        _fits.HEADER: lambda source: source._replace(factor=factor * source.factor),
+    }
+    metadata = {
+        words: changes[words](x) if words in changes else x for words, x in picture.metadata.items()
+    }
+    if stack:
+        depth, height, width = stack.spacing
+        stack = stack._replace(spacing=(depth, height / factor, width / factor))
+        picture = noted(picture, "each slice was enlarged by itself")
+    dpi = picture.dpi and (factor * picture.dpi[0], factor * picture.dpi[1])
+    return replace(picture, values=values, alpha=alpha, dpi=dpi, metadata=metadata, stack=stack)
+
+
+def _to_old_indices(factor: int, centred: bool = True) -> np.ndarray:
+    """Return the affine map of (column, row, slice), if whole numbers are centres or corners."""
+    matrix = np.diag([1 / factor, 1 / factor, 1, 1])
+    matrix[:2, 3] = centred * (1 / factor - 1) / 2
+    return matrix
+
+
+def _exif(notes: bytes, factor: int, shape: tuple[int, ...]) -> bytes:
+    exif = Image.Exif()
+    exif.load(notes)
+    for tags in (exif, exif.get_ifd(ExifTags.IFD.Exif)):
+        tags.update({code: factor * tags[code] for code in _RESOLUTIONS if tags.get(code, 0) > 0})
+        tags.update({code: shape[axis] for code, axis in _SIDES.items() if code in tags})
+    return exif.tobytes()
+
+
+def _xmp(notes: bytes, factor: int) -> bytes:
+    return re.sub(_IN_XMP + rb"(\d+)", lambda x: b"%s%d" % (x[1], factor * int(x[2])), notes)
+
+
+def _layout(options: dict[str, Any], factor: int, shape: tuple[int, ...]) -> dict[str, Any]:
+    options = dict(options)
+    if "resolution" in options:
+        options["resolution"] = tuple(factor * dots for dots in options["resolution"])
+    if text := options.get("description", b"").decode():
+        text = re.sub(r'(\bSize[XY]=")(\d+)', lambda x: f"{x[1]}{factor * int(x[2])}", text)
+        text = re.sub(
+            r'(PhysicalSize[XY]=")([^"]+)', lambda x: f"{x[1]}{float(x[2]) / factor}", text
+        )
+        text = re.sub(r"(\n[xy]origin=)(.+)", lambda x: f"{x[1]}{float(x[2]) * factor}", text)
+        if text.startswith("{"):  # tifffile's own notes, with the shape of the whole array
+            sides = (notes := json.loads(text))["shape"]
+            rows = max(n for n in range(len(sides)) if tuple(sides[n : n + 2]) == shape)
+            sides[rows : rows + 2] = [factor * side for side in shape]
+            text = json.dumps(notes)
+        options["description"] = text.encode()
+    return options
+
+
+def _georeferencing(tags: list[tuple[Any, ...]], factor: int) -> list[tuple[Any, ...]]:
+    keys = next((tag[3] for tag in tags if tag[0] == _GEO_KEYS), ())
+    centred = any(tuple(keys[n : n + 4]) == _PIXEL_IS_POINT for n in range(4, len(keys), 4))
+
+    def moved(code: int, old: Any) -> Any:
+        if code not in (_PIXEL_SCALE, _TIE_POINTS, _TRANSFORMATION, _RPC):
+            return old
+        new = np.array(old, float).ravel()
+        if code == _PIXEL_SCALE:
+            new[:2] /= factor
+        elif code == _TIE_POINTS:
+            indices = new.reshape(-1, 6)[:, :2]
+            indices[:] = factor * indices + centred * (factor - 1) / 2
+        elif code == _TRANSFORMATION:
+            new = (new.reshape(4, 4) @ _to_old_indices(factor, centred)).ravel()
+        else:  # the offsets and the scales of the line and the sample
+            new[2:4], new[7:9] = factor * new[2:4] + (factor - 1) / 2, factor * new[7:9]
+        return tuple(new.tolist())
+
+    return [(code, kind, count, moved(code, x), once) for code, kind, count, x, once in tags]
+
+
+def _nifti_header(old: Any, factor: int) -> Any:
+    new, (width, height, *others) = old.copy(), (*old.get_data_shape(), 1)[: max(old["dim"][0], 2)]
+    new.set_data_shape((factor * width, factor * height, *others))
+    new["pixdim"][1:3] = old["pixdim"][1:3] / factor
+    if old["qform_code"]:
+        new.set_qform(old.get_qform() @ _to_old_indices(factor), int(old["qform_code"]))
+    if old["sform_code"]:
+        new.set_sform(old.get_sform() @ _to_old_indices(factor), int(old["sform_code"]))
+    return new
