@@ -107,6 +107,13 @@ def has_float64(device: torch.device) -> bool:
     return device.type != "mps"
 
 
+def has_bfloat16(device: torch.device) -> bool:
+    """Tell whether a device multiplies in bfloat16 itself, which then doubles a network's pace."""
+    if device.type == "cpu":
+        return bool(getattr(torch.cpu, "_is_avx512_bf16_supported", bool)())
+    return device.type == "cuda" and torch.cuda.is_bf16_supported(including_emulation=False)
+
+
 def exact_device(device: torch.device) -> torch.device:
     """Return this device, or the CPU if it is needed for float64."""
     return device if has_float64(device) else CPU

@@ -57,7 +57,7 @@ def correlate(weights: Tensor, wrapped: Tensor, reach: int) -> Tensor:
         for m, shift in enumerate(_offsets(k, len(size))):
             y = y + taps[:, :, m] * _window(x, shift, size)[:, :, None]
         return y.flatten(1, 2)
-    return _convolution(x, weights, channels // inputs)
+    return exact_convolution(x, weights, channels // inputs)
 
 
 def correlate_adjoint(weights: Tensor, y: Tensor, channels: int) -> Tensor:
@@ -76,18 +76,24 @@ def correlate_adjoint(weights: Tensor, y: Tensor, channels: int) -> Tensor:
             terms = terms + taps[:, m] * _window(wrapped, shift, size)
         return terms.unflatten(1, (channels, -1)).sum(2)
     if torch.compiler.is_compiling():  # it forgets to refuse TF32, which a depthwise sum never uses
-        return _convolution(wrapped, _flipped(weights), outputs).unflatten(1, (channels, -1)).sum(2)
-    return _convolution(wrapped, weights, channels, transposed=True)
+        return (
+            exact_convolution(wrapped, _flipped(weights), outputs)
+            .unflatten(1, (channels, -1))
+            .sum(2)
+        )
+    return exact_convolution(wrapped, weights, channels, transposed=True)
 
 
-def _convolution(x: Tensor, weights: Tensor, groups: int, transposed: bool = False) -> Tensor:
+def exact_convolution(
+    x: Tensor, weights: Tensor, groups: int, transposed: bool = False, stride: int = 1
+) -> Tensor:
     """Return PyTorch's convolution, reproducibly and without TF32, which keeps only three digits.
 
     Its public functions take those two choices from settings of the whole process.
     """
     ones, zeros = [1] * (x.ndim - 2), [0] * (x.ndim - 2)
     padding = [weights.shape[-1] - 1] * len(ones) if transposed else zeros
-    geometry = ones, padding, ones, transposed, zeros, groups
+    geometry = [stride] * len(ones), padding, ones, transposed, zeros, groups
     if torch.compiler.is_compiling():
         return torch.convolution(x, weights, None, *geometry)
     choices: dict[str, Any] = {"benchmark": False, "deterministic": True, "allow_tf32": False}

@@ -146,10 +146,10 @@ def synthetic_images(split: str, count: int = 32, *, size: int = 128) -> np.ndar
     _check_split(split)
     _check_sizes(count, size)
     seeds = ([split == "test", index] for index in range(count))
-    return np.stack([_scene(np.random.default_rng(seed), size) for seed in seeds])
+    return np.stack([random_scene(np.random.default_rng(seed), size) for seed in seeds])
 
 
-def _scene(rng: np.random.Generator, size: int) -> np.ndarray:
+def random_scene(rng: np.random.Generator, size: int) -> np.ndarray:
     points = np.moveaxis(np.indices((size, size)) + 0.5, 0, -1) / size
 
     def direction(angle: float | np.ndarray) -> np.ndarray:

@@ -31,10 +31,17 @@ class FusedIteration:
 
     is_compiled = False  # one kernel serves every size
 
-    def __init__(self, problem: Problem, state: State, loss: Loss | None, adjoint: State) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        state: State,
+        loss: Loss | None,
+        adjoint: State,
+        backwards: bool = False,
+    ) -> None:
         self.problem, self.loss, canvas, f = problem, loss, problem.canvas, problem.G.f
         weights = {"alpha_L": problem.alpha1, "alpha_K": problem.alpha0}
-        maps = {name: alpha.shape[2] * varies(alpha) for name, alpha in weights.items()}
+        maps = {name: x.shape[2] * (backwards or varies(x)) for name, x in weights.items()}
         self._spec = spec = Spec(
             L=Bank.of(problem.L),
             K=Bank.of(problem.K),
@@ -46,6 +53,7 @@ class FusedIteration:
             itemsize=problem.K.itemsize,
             maps_L=maps["alpha_L"],
             maps_K=maps["alpha_K"],
+            backwards=backwards,
         )
         self._places = spec.fields()
         (B, *sides, Q), count, dtype = f.shape, sum(map(len, self._places.values())), f.real.dtype
@@ -164,15 +172,15 @@ class FusedIteration:
         fits_band = (self._sweeper.band_height - reach) // 2
         self._sweeper.run(stages, lags, min(deepest, interruptible, fits_band))
 
-    def run(self, steps: Steps, count: int) -> None:
-        """Take `count` iterations."""
+    def run(self, steps: Steps, count: int, shrink: bool = True) -> None:
+        """Take `count` iterations. Without `shrink`, they are those for weights of zero."""
         problem = self.problem
         scalars = Scalars(
             *steps[:4],
             sigma=steps.sigma.select(1, 0).flatten(1)[:, 0],
             rho=torch.full_like(steps.tau_u, steps.rho),
-            threshold_L=steps.tau_L * (1 if self._spec.maps_L else problem.alpha1),
-            threshold_K=steps.tau_K * (1 if self._spec.maps_K else problem.alpha0),
+            threshold_L=shrink * steps.tau_L * (1 if self._spec.maps_L else problem.alpha1),
+            threshold_K=shrink * steps.tau_K * (1 if self._spec.maps_K else problem.alpha0),
         )
         self._scalars[:, : len(scalars)] = torch.stack([x.flatten() for x in scalars], 1)
         self._entries[:, Entry.SPECTRAL] = steps.spectral
@@ -195,6 +203,19 @@ class FusedIteration:
         self._entries[:, Entry.ONLY_U] = True
         self.run(steps, 1)
         return self.state.u
+
+    def replace(self, state: State) -> None:
+        """Go on from another state. The adjoint state stays as it is."""
+        self._load(state, copy=0)
+
+    def replace_u(self, u: Tensor, copy: int = 0) -> None:
+        """Overwrite the u of the state, or with `copy` 1, that of the adjoint state."""
+        self._views[copy].u.copy_(u)
+        self._wrap("u", copy)
+
+    def map_gradients(self) -> list[Tensor]:
+        """Return what an iteration that runs `backwards` has added up, for α1 and for α0."""
+        return [self._field(name, 1)[:, None] for name in ("alpha_L", "alpha_K")]
 
     def _run_spectral(self, steps: Steps, count: int) -> None:
         if self._fourier is None:

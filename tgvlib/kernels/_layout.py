@@ -98,6 +98,7 @@ class Spec(NamedTuple):
     itemsize: int
     maps_L: int  # how many maps α1 has: none, one, or one for each filter
     maps_K: int
+    backwards: bool = False  # whether the adjoint state adds up the gradient of the maps
 
     @property
     def copies(self) -> int:
@@ -131,6 +132,8 @@ class Spec(NamedTuple):
         counts |= {(name, copy): n for copy in range(self.copies) for name, n in own.items()}
         counts |= {(name, 0): 1 for name in ("slope", "offset") if self.has_adjoint}
         counts |= {("alpha_L", 0): self.maps_L, ("alpha_K", 0): self.maps_K}
+        if self.backwards:
+            counts |= {("alpha_L", 1): self.maps_L, ("alpha_K", 1): self.maps_K}
         counts |= {("slack", copy): of_p for copy in range(self.copies)}
         places, start = {}, 0
         for key, count in counts.items():

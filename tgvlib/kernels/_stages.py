@@ -201,6 +201,12 @@ def _shrink(z: list[list[Vector]], threshold: Vector) -> list[list[Vector]]:
     return result
 
 
+def _along(z: list[list[Vector]], threshold: Vector) -> Vector:
+    """Return the part of z[1] along z[0], where that outlasts the shrinkage, and else zero."""
+    square = dot(z[0], z[0])
+    return (square > threshold * threshold).choose(dot(z[0], z[1]) / square.sqrt(), 0)
+
+
 def _descend_v(row: Row, name: str) -> None:
     """``v_L = shrink(v_L + τ L w)``, or ``v_K = shrink(v_K + τ K p̄)``."""
     bank, maps = BankCode(row, name), getattr(row.spec, f"maps_{name}")
@@ -215,6 +221,9 @@ def _descend_v(row: Row, name: str) -> None:
         threshold = row.scalar(f"threshold_{name}")
         if maps:
             threshold = threshold * row.field(f"alpha_{name}", 0, r if maps > 1 else 0)[x]
+        if row.spec.backwards:
+            gradient = row.field(f"alpha_{name}", 1, r if maps > 1 else 0)
+            gradient[x] = gradient[x].plus(-rho, _along(z, threshold))
         if row.spec.is_complex:
             (both,) = _shrink([z[0] + z[1]], threshold)
             new = [both[: len(z[0])], both[len(z[0]) :]]

@@ -8,14 +8,13 @@ import torch
 from torch import Tensor
 
 from .._common.arrays import Weight, like
-from .._common.devices import computing_on, move
+from .._common.devices import computing_on
 from .._common.files import PathLike
 from ..fidelity import DataTerm
 from ..grid import check_boundary
 from ..problem import Inputs, Problem, term_and_spacing
 from ..schemes import DEFAULT, Scheme, as_numpy, get_scheme
-from ..solver import Options, in_the_callers_units, minimise
-from ._unrolled import unrolled
+from ..solver import Counted, Options, in_the_callers_units, minimise
 
 # Of u, v_L, v_K and the slack, in the solver's units. They set only the pace.
 _STEPS = 1.5, 0.4, 0.06, 0.18
@@ -113,7 +112,7 @@ class TGV(torch.nn.Module):
             inputs = Inputs.of(term.f, alpha1, alpha0, get_scheme(scheme, 2))
             units = term.units(inputs.smaller_weight())
             problem = Problem.in_units(term, inputs, units, self.boundary).to(device, dtype)
-            u = unrolled(problem, move(self.log_steps, device, dtype).exp(), self.iterations)
+            u = Counted(self.log_steps.exp(), self.iterations)(problem)
             u = in_the_callers_units(u, problem.G, problem.canvas, inputs.f, units)
         return u.view(term.shape)
 

@@ -46,6 +46,7 @@ class Noise:
     high: float
     textures: tuple[np.ndarray, ...] = ()  # of each plane: quantiles of its blocks' fine detail
     in_doubt: bool = False  # whether what was taken for texture could well be a camera's noise
+    levels: np.ndarray | None = None  # the table of `calm_levels` for each plane
 
 
 def estimate(
@@ -80,6 +81,7 @@ def estimate(
     if not enough:  # a calm block is then one with few counts, or with much clipped away
         sigma = tuple(unit * float(x[:, FREQUENCY >= 10].mean()) ** 0.5 for x in energy)
     camera, in_doubt = none, False
+    levels = np.stack([calm_levels(each) for each in energy])
     if (
         enough
         and channels.ndim == 3  # the network knows only photographs
@@ -87,13 +89,13 @@ def estimate(
         and roughness[0] > _WHITE_ENOUGH
         and chosen.sum() >= _FEWEST_FOR_A_SPECTRUM
     ):
-        levels = np.stack([calm_levels(each) for each in energy])
         found = (network or shipped_network(len(channels))).level(levels)
         camera = tuple(float(unit * level) for level in found)
         in_doubt = is_in_doubt(levels[0], found[0])
     fine = (np.quantile(x[:, FREQUENCY > 3].mean(1), _QUANTILES) for x in energy)
     textures = tuple(unit * np.sqrt(x) for x in fine)
-    return Noise(sigma, camera, _photons_in(blocks, chosen), step, low, high, textures, in_doubt)
+    photons = _photons_in(blocks, chosen)
+    return Noise(sigma, camera, photons, step, low, high, textures, in_doubt, unit * levels)
 
 
 def _finest_planes(shape: tuple[int, ...], spacing: tuple[float, ...]) -> list[tuple[int, int]]:

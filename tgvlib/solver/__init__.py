@@ -9,6 +9,7 @@ short cut that `denoise` takes when nothing is asked of its accuracy.
 from ._autograd import check_differentiable
 from ._backends import Iteration, choose_backend, start
 from ._bounds import bounds, lagrangian, upper_bound
+from ._counted import Counted
 from ._driver import drive
 from ._memory import pixels_that_fit
 from ._minimise import in_the_callers_units, minimise, minimiser

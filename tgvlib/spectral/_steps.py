@@ -95,11 +95,12 @@ def fft_steps(problem: Problem, tau: Array | None = None) -> Steps:
     return steps_for(problem, given.expand(B, 4))
 
 
-def steps_for(problem: Problem, tau: Tensor) -> Steps:
-    """Return `fft_steps` for steps (B, 4) that need no check."""
-    K, L = exactly(problem.K), exactly(problem.L)
-    symbol = symbol_of(K, L, _SAFETY * exactly(tau), problem.canvas.size, problem.canvas.spacing)
-    return Steps.of(tau, inverse_factor(symbol), _RELAXATION, problem.K)
+def steps_for(problem: Problem, tau: Tensor, safety: float = _SAFETY) -> Steps:
+    """Return `fft_steps` for steps (B, 4) that need no check. One row serves all images."""
+    K, L, B = exactly(problem.K), exactly(problem.L), len(problem.alpha1)
+    symbol = symbol_of(K, L, safety * exactly(tau), problem.canvas.size, problem.canvas.spacing)
+    steps = Steps.of(tau.expand(B, 4), inverse_factor(symbol), _RELAXATION, problem.K)
+    return steps._replace(sigma=steps.sigma.expand(B, *steps.sigma.shape[1:]))
 
 
 def first_fft_tau(problem: Problem) -> Tensor:

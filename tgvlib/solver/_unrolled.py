@@ -16,8 +16,10 @@ from ..fidelity import Pull
 from ..problem import Problem
 from ._projection import Projection
 
-_RELAXATION = 1.8
-_HELD = 1e-3  # an unknown that is measured in units this small all but stays where it is
+RELAXATION = 1.8
+# In the fit only v should move. A little slack remains, for the waves that no filter passes.
+SLACK_IN_THE_FIT = 1e-3
+_HELD = 1e-5  # an unknown that is measured in units this small stays where it is
 
 
 def unrolled(problem: Problem, tau: Tensor, count: int) -> Tensor:
@@ -26,31 +28,30 @@ def unrolled(problem: Problem, tau: Tensor, count: int) -> Tensor:
     root_u, root_L, root_K, root_slack = tau.sqrt()
     root_L, root_K = root_L / gain_L, root_K / gain_K
     one = tau.new_ones(1, 1, 1, 1)
-    banks = [root_L * problem.L, root_K * problem.K, root_slack * one.expand(3, 1, 1, 1)]
-    project = Projection([root_u * one, *banks], canvas.size)
+    banks, of_slack = [root_L * problem.L, root_K * problem.K], root_slack * one.expand(3, 1, 1, 1)
+    project = Projection([root_u * one, *banks, of_slack], canvas.size)
     threshold_L, threshold_K = root_L * problem.alpha1, root_K * problem.alpha0
     outside = (~problem.valid)[:, None].to(tau)
 
     # Start from the data, with the smallest v that accounts for all its second differences.
     u, zeros = G.f, problem.zeros()
     first = [(u / (_HELD * root_u))[:, None, None], zeros.v_L, zeros.v_K, zeros.slack[:, :, None]]
-    _, *fitted = Projection([_HELD * root_u * one, *banks], canvas.size)(first)
-    y = m = [(u / root_u)[:, None, None], *fitted]
+    fit = Projection([_HELD * root_u * one, *banks, SLACK_IN_THE_FIT**0.5 * of_slack], canvas.size)
+    y = [(u / root_u)[:, None, None], *fit(first)[1:3], first[3]]
 
     pull = G.operator and Pull(G.operator, G.operator.gradient, torch.zeros_like(canvas.crop(u)))
     for done in range(count):
-        if done:
-            m = project(y)
+        m = project(y)
         z_u, z_L, z_K, z_slack = (a.lerp(b, 2) for a, b in zip(y, m, strict=True))
         if pull:  # then G is a squared error that follows the operator: see `fidelity._operator`
-            G = G.with_data(canvas.extend(pull.ascend(canvas.crop(u), _RELAXATION)), G.weight)
+            G = G.with_data(canvas.extend(pull.ascend(canvas.crop(u), RELAXATION)), G.weight)
         result = G.prox(canvas.tie(root_u * z_u[:, 0, 0]), tau[0])
         if done == count - 1:
             return result
-        u = u.lerp(result, _RELAXATION)
+        u = u.lerp(result, RELAXATION)
         x = [(result / root_u)[:, None, None], _shrink(z_L, threshold_L), _shrink(z_K, threshold_K)]
         x.append(z_slack * outside)
-        y = [a.add(new - old, alpha=_RELAXATION) for a, new, old in zip(y, x, m, strict=True)]
+        y = [a.add(new - old, alpha=RELAXATION) for a, new, old in zip(y, x, m, strict=True)]
     return u
 
 

@@ -1,0 +1,203 @@
+"""What the shipped predictors learn from: many kinds of image, with many kinds of noise.
+
+Whatever the default call should cope with belongs here, and not in a rule of its own.
+Images are (C, side, side), with one channel or three, and white is 1.
+"""
+
+import io
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from PIL import Image
+
+from ..datasets import simulated_camera
+from ..maps import Example
+from ..noise import Photons
+from ._drawings import KINDS, Random, bell, between, field, hills, ramps, texture
+from ._polyu import Pair
+
+_UNSEEN = 0.005  # a clean photograph may change by about this much
+
+
+class Sources(NamedTuple):
+    """Clean photographs and a camera's pairs, as 8-bit arrays (M, N, 3)."""
+
+    photographs: Sequence[np.ndarray]
+    shots: Sequence[Pair]
+
+
+def _one_of(rng: Random, choices: Sequence[Any]) -> Any:
+    return choices[int(rng.integers(len(choices)))]
+
+
+def _cut(rng: Random, pictures: Sequence[np.ndarray], side: int, zoom: float = 1) -> np.ndarray:
+    """Return the same square of several pictures, enlarged or reduced."""
+    length = min(round(side / zoom), *pictures[0].shape[:2])
+    top, left = (int(rng.integers(whole - length + 1)) for whole in pictures[0].shape[:2])
+    parts = (Image.fromarray(x[top : top + length, left : left + length]) for x in pictures)
+    resized = [np.asarray(x.resize((side, side), Image.Resampling.LANCZOS)) for x in parts]
+    return np.moveaxis(np.stack(resized), -1, 1)[:, :: rng.choice([1, 1, -1])] / 255
+
+
+def _photograph(rng: Random, sources: Sources, side: int, zoom: float | None = None) -> np.ndarray:
+    zoom = zoom or rng.choice([1, 1, 1, rng.uniform(0.5, 0.9), rng.uniform(1, 2.5)])
+    return _cut(rng, [_one_of(rng, sources.photographs)], side, zoom)[0]
+
+
+def _shot(rng: Random, sources: Sources, side: int) -> np.ndarray:
+    zoom = rng.choice([1, 1, rng.uniform(0.8, 1.4)])
+    return _cut(rng, _one_of(rng, sources.shots), side, zoom)
+
+
+def _drawing(rng: Random, side: int) -> np.ndarray:
+    draw = _one_of(rng, [*KINDS.values(), ramps])
+    colours = rng.dirichlet([0.5, 0.5], 3)
+    return np.tensordot(colours, [draw(rng, side), draw(rng, side)], 1)
+
+
+def _scene(rng: Random, sources: Sources, side: int) -> np.ndarray:
+    """Return what a camera might see. Its many pixels make that softer than most photographs."""
+    if rng.random() < 0.3:
+        return _shot(rng, sources, side)[1]
+    return _photograph(rng, sources, side, between(rng, 1, 3))
+
+
+def _grain(rng: Random, clean: np.ndarray) -> np.ndarray:
+    """Return noise of about 1 that is not white, and is coarser in the colours."""
+    side, width = (
+        clean.shape[-1],
+        between(rng, 0.4, 2.2) if rng.random() < 0.4 else rng.uniform(0.4, 1),
+    )
+
+    def smooth(width: float) -> np.ndarray:
+        tails = rng.choice([0, between(rng, 0.02, 0.3)]), rng.choice([0, between(rng, 0.1, 2)])
+        return field(rng, side, bell(side, width) + tails[0] + tails[1] * bell(side, 2.5 * width))
+
+    noise = smooth(width)[None]
+    if len(clean) == 3:
+        coarser, strength = width * between(rng, 1, 4), between(rng, 0.2, 1.3)
+        colours = np.stack([share * smooth(coarser) for share in (1, 0.6, rng.uniform(1, 1.4))])
+        noise = noise + strength * (colours - colours.mean(0))
+    return noise
+
+
+def _stored(rng: Random, image: np.ndarray) -> np.ndarray:
+    """Return an image as it comes back from an 8-bit file, which is often a JPEG."""
+    picture = Image.fromarray(
+        np.rint(255 * np.moveaxis(image, 0, -1).clip(0, 1)).astype("u1").squeeze()
+    )
+    if rng.random() < 0.6:
+        quality, subsampling = int(rng.integers(88, 100)), int(rng.integers(3))
+        picture.save(file := io.BytesIO(), "JPEG", quality=quality, subsampling=subsampling)
+        picture = Image.open(file)
+    return np.moveaxis(np.atleast_3d(np.asarray(picture)), -1, 0) / 255
+
+
+def _grey(rng: Random, image: np.ndarray, chance: float) -> np.ndarray:
+    return image.mean(-3, keepdims=True) if rng.random() < chance else image
+
+
+def _white(rng: Random, clean: np.ndarray, sigma: float) -> Example | None:
+    noisy = clean + sigma * rng.standard_normal(clean.shape)
+    if sigma > 0.005 and rng.random() < 0.15:
+        noisy = np.rint(255 * noisy.clip(0, 1)) / 255
+    return Example.of(noisy, clean, sigma if rng.random() < 0.15 else None)
+
+
+def white_noise(rng: Random, sources: Sources, side: int) -> Example | None:
+    clean = _grey(rng, _photograph(rng, sources, side), 0.68)
+    return _white(
+        rng, clean, between(rng, 0.005, 0.3) if rng.random() < 0.6 else rng.uniform(0.04, 0.15)
+    )
+
+
+def no_photograph(rng: Random, sources: Sources, side: int) -> Example | None:
+    if rng.random() < 0.25:
+        clean = _drawing(rng, side)
+    else:
+        clean = _one_of(rng, [*KINDS.values(), ramps, ramps])(rng, side)[None]
+    if rng.random() < 0.15:
+        return Example.of(clean + between(rng, 0.001, 0.05) * _grain(rng, clean), clean)
+    return _white(rng, clean, between(rng, 0.003 if rng.random() < 0.7 else 0.0003, 0.2))
+
+
+def fine_colour(rng: Random, sources: Sources, side: int) -> Example | None:
+    """Detail that is in the chrominance alone, which photographs hardly ever have."""
+    pattern = _one_of(rng, [texture, KINDS["print"], KINDS["stars"]])(rng, side)
+    hue = rng.normal(size=(3, 1, 1))
+    clean = _photograph(rng, sources, side) + (hue - hue.mean()) * (pattern - pattern.mean())
+    return _white(rng, clean, between(rng, 0.005, 0.1))
+
+
+def real_camera(rng: Random, sources: Sources, side: int) -> Example | None:
+    """A real shot, perhaps with more of its noise, or with that noise laid on another scene."""
+    noisy, clean = _shot(rng, sources, side)
+    if rng.random() < 0.6:
+        noise = (noisy - clean) * between(rng, 0.8, 2.5)
+        clean = _scene(rng, sources, side) if rng.random() < 0.7 else clean
+        noisy = np.rint(255 * (clean + noise).clip(0, 1)) / 255
+    return Example.of(*_grey(rng, np.stack([noisy, clean]), 0.15))
+
+
+def simulated(rng: Random, sources: Sources, side: int) -> Example | None:
+    scene, photons = np.moveaxis(_scene(rng, sources, side), 0, -1), between(rng, 30, 1000)
+    smoothing, quality, seed = rng.uniform(0, 0.9), *map(int, rng.integers([85, 0], [100, 2**31]))
+    pair = simulated_camera(scene, photons, smoothing=smoothing, quality=quality, seed=seed)
+    return Example.of(*_grey(rng, np.moveaxis(np.stack(pair), -1, 1), 0.15))
+
+
+def grain(rng: Random, sources: Sources, side: int) -> Example | None:
+    clean = _grey(rng, _scene(rng, sources, side), 0.4)
+    level = between(rng, 0.006, 0.06) * (0.5 + clean.mean(0)) ** rng.choice(
+        [0, rng.uniform(-1.2, 0.3)]
+    )
+    noisy = clean + level * _grain(rng, clean)
+    return Example.of(_stored(rng, noisy) if rng.random() < 0.6 else noisy, clean)
+
+
+def photons(rng: Random, sources: Sources, side: int) -> Example | None:
+    """Linear light with shot noise, over a narrow range or a very wide one."""
+    picture = _photograph(rng, sources, side) if rng.random() < 0.7 else _drawing(rng, side)
+    light = _grey(rng, picture.clip(0.01), 0.7) ** rng.uniform(1, 3)
+    if wide := rng.random() < 0.4:
+        light = light * np.exp(rng.uniform(2, 8) * hills(rng, side))
+    clean = light / light.mean() * between(rng, 20 if wide else 0.2, 5000)
+    noisy = rng.poisson(clean) + rng.choice([0, 1, 3]) * rng.standard_normal(clean.shape)
+    if clean.mean() > 5 and rng.random() < 0.3:  # as `denoise` evens it out, if it can
+        noisy, clean = (
+            Photons(1, 0).stabilise(torch.from_numpy(x)).numpy() for x in (noisy, clean - 1 / 4)
+        )
+    return Example.of(noisy, clean)
+
+
+def no_noise(rng: Random, sources: Sources, side: int) -> Example | None:
+    if rng.random() < 0.15:
+        clean = np.rint(255 * _drawing(rng, side)) / 255
+    else:
+        clean = _photograph(rng, sources, side, rng.choice([1, rng.uniform(0.5, 1.2)]))
+    clean = _grey(rng, clean, 0.5)
+    return Example.of(clean, clean, unseen=_UNSEEN)
+
+
+SHARES = {
+    white_noise: 43,
+    no_photograph: 17,
+    real_camera: 14,
+    no_noise: 9,
+    grain: 8,
+    photons: 4,
+    simulated: 3,
+    fine_colour: 2,
+}
+
+
+def examples(sources: Sources, numbers: range, seed: int) -> list[Example]:
+    """Return those examples that have any noise. Each depends only on the seed and its number."""
+    kinds, chances, found = list(SHARES), np.divide([*SHARES.values()], sum(SHARES.values())), []
+    for number in numbers:
+        rng = np.random.default_rng([seed, number])
+        side = int(rng.choice([64, 96, 144, 160, 192, 240], p=[0.1, 0.08, 0.3, 0.25, 0.17, 0.1]))
+        found.append(kinds[rng.choice(len(kinds), p=chances)](rng, sources, side))
+    return [example for example in found if example]

@@ -1,0 +1,17 @@
+"""Weight maps that a network predicts from the noisy image.
+
+`_predictor` is the method: the `_network` looks at the image and at a `_description` of its noise,
+and chooses a weight for each filter at each pixel. `_training` draws crops of `_examples`, and
+`_descent` follows the gradient through the solver.
+"""
+
+from ._alone import Alone
+from ._descent import descend
+from ._description import NUMBERS, Description, describe
+from ._examples import Example
+from ._file import SHIPPED, load, shipped
+from ._network import MULTIPLE, Network
+from ._predictor import Predictor
+from ._training import train
+
+__all__ = ["Alone", "Network", "Predictor", "load"]

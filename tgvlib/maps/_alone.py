@@ -1,0 +1,24 @@
+"""The same network without a solver. A predictor starts from it, and is measured against it."""
+
+from collections.abc import Sequence
+
+from torch import Tensor, nn
+
+from ._description import NUMBERS
+from ._network import Network
+
+
+class Alone(nn.Module):
+    """Restores planes (B, C, H, W) by adding what the network says."""
+
+    def __init__(
+        self,
+        numbers: int = NUMBERS,
+        widths: Sequence[int] = (48, 64),
+        blocks: Sequence[int] = (1, 3),
+    ) -> None:
+        super().__init__()
+        self.network = Network(1, numbers, widths, blocks)
+
+    def forward(self, planes: Tensor, numbers: Tensor) -> Tensor:
+        return planes + self.network(planes, numbers)[:, :, 0]

@@ -1,0 +1,104 @@
+"""A small U-Net, which looks at the planes of an image and at some numbers about the whole."""
+
+from collections.abc import Sequence
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from .._common.devices import computing_on
+from .._common.torus import exact_convolution
+
+MULTIPLE = 4  # the coarsest level has one pixel for this many, along each axis
+_MOST_PLANES, _SUMMARY = 3, 64
+_LINEAR = 8  # responses well below this pass unchanged, and larger ones by their logarithm
+
+
+class Block(nn.Module):
+    """Adds two convolutions to its input. The summary of the whole image shifts the first."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.shift = nn.Linear(_SUMMARY, width)
+        self.first = nn.Conv2d(width, width, 3, padding=1, bias=False)
+        self.second = nn.Conv2d(width, width, 3, padding=1, bias=False)
+        nn.init.zeros_(self.second.weight)  # so that a new block changes nothing
+
+    def forward(self, x: Tensor, summary: Tensor) -> Tensor:
+        hidden = self.first(x).add_(self.shift(summary)[..., None, None]).relu_()
+        return self.second(hidden).add_(x)
+
+
+class Network(nn.Module):
+    """Turns up to three planes (B, C, H, W) into `outputs` numbers for each of their pixels.
+
+    Parameters
+    ----------
+    outputs : int
+        The result has the shape (B, C, outputs, H, W), and is zero before any training.
+    numbers : int
+        How many numbers describe the whole image.
+    widths : two ints
+        The channels at half the size of the image, and at a quarter.
+    blocks : two ints
+        The blocks at half the size, on the way down and again on the way up, and at a quarter.
+    """
+
+    def __init__(
+        self,
+        outputs: int,
+        numbers: int,
+        widths: Sequence[int] = (48, 64),
+        blocks: Sequence[int] = (1, 3),
+    ) -> None:
+        super().__init__()
+        self.shape = {"numbers": numbers, "widths": list(widths), "blocks": list(blocks)}
+        (fine, coarse), self.outputs = widths, outputs
+        self.summarise = nn.Sequential(
+            nn.Linear(numbers, _SUMMARY), nn.SiLU(), nn.Linear(_SUMMARY, _SUMMARY), nn.SiLU()
+        )
+        self.stem, self.gain = (
+            nn.Conv2d(_MOST_PLANES, fine, 6, bias=False),
+            nn.Linear(_SUMMARY, fine),
+        )
+        self.before = nn.ModuleList(Block(fine) for _ in range(blocks[0]))
+        self.down = nn.Conv2d(fine, coarse, 2, stride=2)
+        self.below = nn.ModuleList(Block(coarse) for _ in range(blocks[1]))
+        self.up = nn.ConvTranspose2d(coarse, fine, 2, stride=2)
+        self.after = nn.ModuleList(Block(fine) for _ in range(blocks[0]))
+        self.head = nn.Conv2d(fine, _MOST_PLANES * outputs * 2**2, 1)
+        for values in self.head.parameters():
+            nn.init.zeros_(values)
+
+    def forward(self, planes: Tensor, numbers: Tensor, hints: Tensor | None = None) -> Tensor:
+        """Return the outputs. Any `hints` are added to the channels at a quarter of the size."""
+        B, C, H, W = planes.shape
+        summary = self.summarise(numbers)
+        x = self._responses(planes, summary)
+        for block in self.before:
+            x = block(x, summary)
+        coarse = self.down(x) if hints is None else self.down(x) + hints
+        for block in self.below:
+            coarse = block(coarse, summary)
+        x = self.up(coarse).add_(x)
+        for block in self.after:
+            x = block(x, summary)
+        wanted = C * self.outputs * 2**2  # each position speaks for 2×2 pixels
+        weight, bias = (values[:wanted] for values in self.head.parameters())
+        x = F.conv2d(x.relu(), weight, bias)
+        x = F.pixel_shuffle(x.contiguous(), 2)[..., :H, :W]
+        return x.reshape(B, C, self.outputs, H, W).to(planes.dtype)
+
+    def _responses(self, planes: Tensor, summary: Tensor) -> Tensor:
+        """Filter the planes so that an offset has no effect, and a huge edge a moderate one."""
+        _, C, H, W = planes.shape
+        padded = F.pad(planes, (2, 2 + -W % MULTIPLE, 2, 2 + -H % MULTIPLE), mode="replicate")
+        filters = self.stem.weight[:, :C]
+        filters = filters - filters.mean((2, 3), keepdim=True)
+        gain = self.gain(summary).to(planes.dtype).exp()[..., None, None]
+        # Faint noise beside a strong edge needs every digit, even where the rest has fewer.
+        with computing_on(planes.device, "Take a smaller tile or batch"):
+            x = exact_convolution(padded, filters, 1, stride=2)
+        x = x.contiguous(memory_format=torch.channels_last)
+        x = x * (gain / _LINEAR)
+        return (_LINEAR * x.abs().log1p().copysign(x.detach())).to(summary.dtype)

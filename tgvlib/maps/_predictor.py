@@ -1,0 +1,117 @@
+"""A network that chooses the weights, and the solver that uses them."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor, nn
+
+from .._common.devices import computing_on
+from .._common.files import PathLike
+from ..fidelity import SolverTerm, SquaredError
+from ..nn import TGV
+from ..problem import Problem
+from ..schemes import Scheme
+from ..solver import Counted
+from ._description import NUMBERS
+from ._network import Network
+
+_FIRST, _LARGEST = 0.6, 64  # a weight before any training, and its limit, in the noise's unit
+
+
+class Predictor(nn.Module):
+    """Denoises with TGV, whose weights a network chooses for each filter at each pixel.
+
+    It works on planes (B, C, H, W) whose noise is about 1, and on a vector of numbers about each
+    whole image. `tgvlib.denoise` prepares both, so pass it a predictor as `maps`.
+
+    Parameters
+    ----------
+    scheme : name, path or Scheme
+        The filters to start from. They are learned along with the network, and so are the steps.
+    iterations : int
+        How many FFT iterations the solver takes.
+    each_filter : bool
+        Predict a map for each filter. Otherwise there is one for α1 and one for α0.
+    numbers, widths, blocks
+        The size of the network: see `Network`.
+
+    Examples
+    --------
+    >>> import torch
+    >>> predictor = Predictor(widths=(8, 8), blocks=(1, 1), numbers=2)
+    >>> alpha1, alpha0 = predictor.maps(torch.randn(1, 3, 20, 30), torch.zeros(1, 2))
+    >>> alpha1.shape, alpha0.shape
+    (torch.Size([1, 3, 8, 20, 30]), torch.Size([1, 3, 2, 20, 30]))
+    """
+
+    def __init__(
+        self,
+        scheme: Scheme | PathLike = "natural",
+        iterations: int = 6,
+        *,
+        each_filter: bool = True,
+        numbers: int = NUMBERS,
+        widths: Sequence[int] = (48, 64),
+        blocks: Sequence[int] = (1, 3),
+    ) -> None:
+        super().__init__()
+        self.layer = TGV(scheme, iterations, learn_filters=True, learn_steps=True)
+        self.iterations, self.each_filter = iterations, each_filter
+        self.counts = [bank.shape[1] if each_filter else 1 for bank in (self.layer.L, self.layer.K)]
+        self.network = Network(sum(self.counts), numbers, widths, blocks)
+        self.info: dict[str, Any] = {}  # how it was trained
+
+    @property
+    def scheme(self) -> Scheme:
+        """A copy of the filters, with which `solve` can use the maps."""
+        return self.layer.scheme
+
+    def maps(
+        self, planes: Tensor, numbers: Tensor, hints: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Return α1 and α0, each of the shape (B, C, filters, H, W)."""
+        # This is the exponential of what the network says, until it nears the limit.
+        scores = self.network(planes, numbers, hints).add_(math.log(_FIRST / _LARGEST))
+        alpha1, alpha0 = (_LARGEST * scores.sigmoid_()).split(self.counts, 2)
+        return alpha1, alpha0
+
+    def forward(self, planes: Tensor, numbers: Tensor, iterations: int | None = None) -> Tensor:
+        """Return the denoised planes."""
+        f = planes.flatten(0, 1)
+        G = SquaredError.unchecked(f, f.new_ones(()).expand_as(f), None)
+        solver = self.solver(iterations)
+        return self.solve(G, *self.maps(planes, numbers), solver).view_as(planes)
+
+    def start_from(self, other: nn.Module) -> None:
+        """Copy every parameter that another model has under the same name and in the same shape."""
+        own = self.state_dict()
+        for name, values in other.state_dict().items():
+            if name in own and own[name].shape == values.shape:
+                own[name].copy_(values)
+
+    def save(self, path: PathLike, *, half: bool = False) -> None:
+        """Write a file that `load` reads. With `half`, the network is rounded to float16."""
+        from ._file import save
+
+        save(self, path, half)
+
+    # The rest serves the library, and is no part of the public interface.
+
+    def solver(self, iterations: int | None = None, backend: str = "auto") -> Counted:
+        """Return the iteration, which the tiles of an image may share."""
+        return Counted(self.layer.log_steps.exp(), iterations or self.iterations, backend)
+
+    def solve(
+        self, G: SolverTerm, alpha1: Tensor, alpha0: Tensor, solver: Counted, boundary: str = "free"
+    ) -> Tensor:
+        """Return what the layer does, but check nothing, and keep the units.
+
+        The data term holds the planes of all images in one row, (B · C, H, W).
+        """
+        with computing_on(G.f.device, "Take a smaller tile or batch"):
+            weights = (alpha.flatten(0, 1)[:, None] for alpha in (alpha1, alpha0))
+            problem = Problem.from_tensors(
+                G, next(weights), next(weights), self.layer.K, self.layer.L, boundary
+            )
+            return problem.canvas.crop(solver(problem))

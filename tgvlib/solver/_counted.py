@@ -1,0 +1,50 @@
+"""The FFT iteration for a fixed count, from the v that fits the data."""
+
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from .. import spectral
+from .._common.devices import exactly, move
+from ..problem import Problem
+from ._unrolled import RELAXATION, SLACK_IN_THE_FIT, unrolled
+
+if TYPE_CHECKING:
+    from ..kernels import Course
+
+
+class Counted:
+    """Takes `count` iterations with the steps `tau` of u, v_L, v_K and the slack.
+
+    One object serves problems with the same filters, such as the tiles of an image, and works out
+    its σ once for each shape.
+    """
+
+    def __init__(self, tau: Tensor, count: int, backend: str = "auto") -> None:
+        self.tau, self.count, self.backend = tau, count, backend
+        self._courses: dict[torch.Size, Course] = {}
+
+    def __call__(self, problem: Problem) -> Tensor:
+        """Return u on the canvas."""
+        G = problem.G
+        tau = move(self.tau, G.f.device, G.f.dtype)
+        # The kernels know the gradient for the weights, and no other.
+        learned = any(x.requires_grad for x in (G, tau, problem.K, problem.L))
+        has_kernels = G.f.is_cpu and self.backend in ("auto", "numba") and not G.operator
+        if not has_kernels or (learned and torch.is_grad_enabled()):
+            return unrolled(problem, tau, self.count)
+
+        from ..kernels import Course, fused_count  # programs on a GPU are spared Numba's import
+
+        if G.f.shape not in self._courses:
+            gains = torch.nn.functional.pad(problem.gains, (1, 1), value=1)
+            tau = exactly(tau[None]) / gains**2
+            only_v = tau * tau.new_tensor([0, 1, 1, SLACK_IN_THE_FIT])
+            with torch.no_grad():
+                fit, steps = (
+                    spectral.steps_for(problem, x.detach(), safety=1) for x in (only_v, tau)
+                )
+            fit, steps = fit._replace(tau_slack=0 * fit.tau_slack), steps._replace(rho=RELAXATION)
+            self._courses[G.f.shape] = Course(fit, steps, self.count)
+        return fused_count(problem, self._courses[G.f.shape])
