@@ -9,6 +9,7 @@ from ..noise import BANDS, SHARES, Noise
 NUMBERS = 3 * (len(SHARES) * len(BANDS) + 1) + 2
 _FLOOR = 0.01  # of the unit, which keeps the logarithm of an empty band finite
 _FAINTEST = 1e-3  # of the range: for the predictor, all noise below this is alike
+_ROUNDING = 1e-8  # of the range: noise below this is lost in float32
 
 
 class Description(NamedTuple):
@@ -32,7 +33,7 @@ def describe(noise: Noise, sigma: float | None = None) -> Description:
     # has only white noise. A unit between the two is never far off.
     calm = np.sqrt(np.mean(levels[0, 1, 1:4] ** 2))
     unit = max(np.sqrt(calm * max(white[0], calm / 16)), white.max() / 2) * white.any()
-    if not unit:
+    if unit <= _ROUNDING * (noise.high - noise.low):
         return Description(0.0, np.zeros(NUMBERS, np.float32))
     table = np.log(np.append(levels, white) / unit + _FLOOR) / 2
     share = np.log(unit / max(noise.high - noise.low, unit) + _FAINTEST) + 4

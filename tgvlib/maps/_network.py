@@ -11,6 +11,7 @@ from .._common.torus import exact_convolution
 
 MULTIPLE = 4  # the coarsest level has one pixel for this many, along each axis
 _MOST_PLANES, _SUMMARY = 3, 64
+_MOST_GAIN = 3  # as a logarithm: the summary may correct the noise's unit by this much
 _LINEAR = 8  # responses well below this pass unchanged, and larger ones by their logarithm
 
 
@@ -70,11 +71,21 @@ class Network(nn.Module):
         for values in self.head.parameters():
             nn.init.zeros_(values)
 
-    def forward(self, planes: Tensor, numbers: Tensor, hints: Tensor | None = None) -> Tensor:
-        """Return the outputs. Any `hints` are added to the channels at a quarter of the size."""
+    def forward(
+        self,
+        planes: Tensor,
+        numbers: Tensor,
+        hints: Tensor | None = None,
+        levels: Tensor | None = None,
+    ) -> Tensor:
+        """Return the outputs.
+
+        Any `hints` are added to the channels at a quarter of the size. A map (H, W) of `levels`
+        says by which factor the noise at each pixel is stronger than usual.
+        """
         B, C, H, W = planes.shape
         summary = self.summarise(numbers)
-        x = self._responses(planes, summary)
+        x = self._responses(planes, summary, levels)
         for block in self.before:
             x = block(x, summary)
         coarse = self.down(x) if hints is None else self.down(x) + hints
@@ -89,16 +100,19 @@ class Network(nn.Module):
         x = F.pixel_shuffle(x.contiguous(), 2)[..., :H, :W]
         return x.reshape(B, C, self.outputs, H, W).to(planes.dtype)
 
-    def _responses(self, planes: Tensor, summary: Tensor) -> Tensor:
+    def _responses(self, planes: Tensor, summary: Tensor, levels: Tensor | None) -> Tensor:
         """Filter the planes so that an offset has no effect, and a huge edge a moderate one."""
         _, C, H, W = planes.shape
-        padded = F.pad(planes, (2, 2 + -W % MULTIPLE, 2, 2 + -H % MULTIPLE), mode="replicate")
+        margins = 2, 2 + -W % MULTIPLE, 2, 2 + -H % MULTIPLE
+        padded = F.pad(planes, margins, mode="replicate")
         filters = self.stem.weight[:, :C]
         filters = filters - filters.mean((2, 3), keepdim=True)
-        gain = self.gain(summary).to(planes.dtype).exp()[..., None, None]
+        gain = (_MOST_GAIN * (self.gain(summary).to(planes.dtype) / _MOST_GAIN).tanh()).exp()
         # Faint noise beside a strong edge needs every digit, even where the rest has fewer.
         with computing_on(planes.device, "Take a smaller tile or batch"):
             x = exact_convolution(padded, filters, 1, stride=2)
         x = x.contiguous(memory_format=torch.channels_last)
-        x = x * (gain / _LINEAR)
+        if levels is not None:
+            x = x / F.avg_pool2d(F.pad(levels[None], margins, mode="replicate"), 6, stride=2)
+        x = x * (gain[..., None, None] / _LINEAR)
         return (_LINEAR * x.abs().log1p().copysign(x.detach())).to(summary.dtype)

@@ -68,11 +68,15 @@ class Predictor(nn.Module):
         return self.layer.scheme
 
     def maps(
-        self, planes: Tensor, numbers: Tensor, hints: Tensor | None = None
+        self,
+        planes: Tensor,
+        numbers: Tensor,
+        hints: Tensor | None = None,
+        levels: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
         """Return α1 and α0, each of the shape (B, C, filters, H, W)."""
         # This is the exponential of what the network says, until it nears the limit.
-        scores = self.network(planes, numbers, hints).add_(math.log(_FIRST / _LARGEST))
+        scores = self.network(planes, numbers, hints, levels).add_(math.log(_FIRST / _LARGEST))
         alpha1, alpha0 = (_LARGEST * scores.sigmoid_()).split(self.counts, 2)
         return alpha1, alpha0
 

@@ -62,7 +62,7 @@ class PlaneDenoiser(NamedTuple):
             # A seam's error fades inwards, so most of a large tile is free of it.
             allowed = span * (options.tol or 1e-3) * (2 if side**f.ndim >= 256**2 else 1)
             # A margin costs a volume far more, and a short cut reaches less far.
-            u = in_tiles(solve, f, side, allowed, periodic, narrow=f.ndim == 3 or bool(quick))
+            u = in_tiles(solve, f, side, allowed, periodic)
         else:
             u = solve(lambda whole: whole)
         if not quick or local is None or self.given.local is None:

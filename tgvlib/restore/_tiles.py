@@ -8,6 +8,7 @@ margins were wide enough. Where they do not, both are solved again with twice th
 import itertools
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -23,14 +24,15 @@ Box = tuple[tuple[int, int], ...]  # where it starts and stops along each axis
 Cut = Callable[[Tensor], Tensor]  # from an image or a map to its part on one tile
 
 
-def _cuts(side: int, tile: int) -> list[tuple[int, int]]:
+def _cuts(side: int, tile: int, multiple: int) -> list[tuple[int, int]]:
     count = -(-side // tile)
-    return list(itertools.pairwise(side * n // count for n in range(count + 1)))
+    starts = {side * n // count // multiple * multiple for n in range(count)}
+    return list(itertools.pairwise([*sorted(starts), side]))
 
 
-def _slices(box: Box, within: Box | None = None) -> tuple[slice, ...]:
+def _slices(box: Box, within: Box | None = None) -> tuple[Any, ...]:
     origins = [first for first, _ in within] if within else [0] * len(box)
-    return tuple(slice(a - origin, b - origin) for (a, b), origin in zip(box, origins, strict=True))
+    return ..., *(slice(a - x, b - x) for (a, b), x in zip(box, origins, strict=True))
 
 
 def _cut_out(image: Tensor, box: Box) -> Tensor:
@@ -49,16 +51,6 @@ def _widened(core: Box, margin: int, shape: torch.Size, periodic: bool) -> Box:
     if periodic:
         return wide
     return tuple((max(a, 0), min(b, side)) for (a, b), side in zip(wide, shape, strict=True))
-
-
-def _evened(core: Box, margin: int, shape: torch.Size, tile: int) -> Box:
-    """Return a window of the same size for every core, so that all can share their step sizes."""
-    window = []
-    for (first, _), side in zip(core, shape, strict=True):
-        length = min(max(b - a for a, b in _cuts(side, tile)) + 2 * margin, side)
-        start = min(max(first - margin, 0), side - length)
-        window.append((start, start + length))
-    return tuple(window)
 
 
 def _rims(core: Box, outer: Box) -> list[Box]:
@@ -80,26 +72,29 @@ def in_tiles(
     tile: int,
     allowed: float,
     periodic: bool,
-    narrow: bool = False,
+    dims: int | None = None,
+    multiple: int = 1,
 ) -> Tensor:
     """Apply `restore` to tiles of f, until no seam has an RMS step above `allowed`.
 
     It is told how to cut out the tile, and the share of the tolerance that it may use. A second
-    attempt gets less, as the step may have been the solver's. `narrow` starts with less margin.
+    attempt gets less, as the step may have been the solver's. Only the last `dims` axes are cut,
+    and every window starts at a `multiple`.
     """
-    cores: list[Box] = list(itertools.product(*(_cuts(side, tile) for side in f.shape)))
-    first = _FIRST_MARGIN // (4 if f.ndim == 2 else 3) if narrow else _FIRST_MARGIN
-    u, margin, widest = torch.empty_like(f), first, max(tile // 2, 4 * first)
+    shape = f.shape[-(dims or f.ndim) :]
+    cores: list[Box] = list(itertools.product(*(_cuts(side, tile, multiple) for side in shape)))
+    first = _FIRST_MARGIN if len(shape) == 2 else _FIRST_MARGIN // 3  # it costs a volume far more
+    first += -first % multiple
+    u, margin = torch.empty_like(f), first
+    widest = max(tile // 2 // multiple * multiple, 4 * first)
     rims: dict[Box, list[tuple[Box, Tensor]]] = {}
     while True:
         for done, core in enumerate(cores):
-            window = _widened(core, margin, f.shape, periodic)
-            if narrow and f.ndim == 2 and not periodic:
-                window = _evened(core, margin, f.shape, tile)
+            window = _widened(core, margin, shape, periodic)
             # A tenth of the bar is kept for the tiles that need a second attempt.
             with task(shown=False, share=1 / (1.1 * len(cores) - done)):
                 solved = restore(partial(_cut_out, box=window), 0.5 if margin == first else 0.2)
-            boxes = _rims(core, _widened(core, _RIM, f.shape, periodic))
+            boxes = _rims(core, _widened(core, _RIM, shape, periodic))
             u[_slices(core)] = solved[_slices(core, window)]
             rims[core] = [(box, solved[_slices(box, window)].detach().clone()) for box in boxes]
         steps = {
@@ -110,7 +105,7 @@ def in_tiles(
         seams = [seam for seam, step in steps.items() if step > allowed]
         faulty = {core for core, _ in seams}
         if margin > first:  # a second attempt did not help, so the fault may be the neighbour's
-            faulty |= {core for core in rims for _, box in seams if _starts_in(box, core, f.shape)}
+            faulty |= {core for core in rims for _, box in seams if _starts_in(box, core, shape)}
         cores = [core for core in rims if core in faulty]
         if not cores:
             return u
