@@ -38,7 +38,8 @@ def fused_count(problem: Problem, course: Course) -> Tensor:
 
 def _fitted(problem: Problem, course: Course) -> FusedIteration:
     """Half of an iteration in which u rests and nothing shrinks takes v from zero to the fit."""
-    iteration = FusedIteration(problem, problem.start(), None, problem.zeros())
+    start = problem.start()._replace(slack=problem.seam())
+    iteration = FusedIteration(problem, start, None, problem.zeros())
     iteration.run(course.fit._replace(rho=0.5), 1, shrink=False)
     iteration.state.p.zero_()
     return iteration

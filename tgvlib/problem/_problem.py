@@ -163,6 +163,13 @@ class Problem:
         size, axes = self.canvas.size, pairs(self.canvas.dims)
         return [None if i == j else half_pixel_shift(size, (i, j), self.K) for i, j in axes]
 
+    def seam(self) -> Tensor:
+        """Return the slack that takes up the data's second differences outside the valid set.
+
+        Opposite borders meet there, in an edge that is none of the image's.
+        """
+        return self.canvas.E(self.canvas.D(self.G.f)).masked_fill_(self.valid, 0).neg_()
+
     def on(self, canvas: Canvas) -> "Problem":
         """Return the same problem on a canvas of another size."""
         G = laid_on(canvas, self.G, self.canvas.crop(self.G.f), canvas.refit(self.G.weight))

@@ -33,11 +33,11 @@ def unrolled(problem: Problem, tau: Tensor, count: int) -> Tensor:
     threshold_L, threshold_K = root_L * problem.alpha1, root_K * problem.alpha0
     outside = (~problem.valid)[:, None].to(tau)
 
-    # Start from the data, with the smallest v that accounts for all its second differences.
-    u, zeros = G.f, problem.zeros()
-    first = [(u / (_HELD * root_u))[:, None, None], zeros.v_L, zeros.v_K, zeros.slack[:, :, None]]
-    fit = Projection([_HELD * root_u * one, *banks, SLACK_IN_THE_FIT**0.5 * of_slack], canvas.size)
-    y = [(u / root_u)[:, None, None], *fit(first)[1:3], first[3]]
+    # Start from the data, with the smallest v that accounts for its second differences.
+    u, zeros, held_slack = G.f, problem.zeros(), SLACK_IN_THE_FIT**0.5
+    y = [(u / root_u)[:, None, None], zeros.v_L, zeros.v_K, problem.seam()[:, :, None] / root_slack]
+    fit = Projection([_HELD * root_u * one, *banks, held_slack * of_slack], canvas.size)
+    y[1:3] = fit([y[0] / _HELD, *y[1:3], y[3] / held_slack])[1:3]
 
     pull = G.operator and Pull(G.operator, G.operator.gradient, torch.zeros_like(canvas.crop(u)))
     for done in range(count):
