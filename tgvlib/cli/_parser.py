@@ -18,6 +18,7 @@ EXPERIMENTS = {
     "deblurring": "filters learned for a blur",
     "volumes": "the scheme for volumes, and a real brain",
     "mri": "real undersampled k-space, beside BART",
+    "third": "TGV of the third order, and its learned schemes",
 }
 TOL = 1e-3  # told by its identity from the same number on the command line
 _EXAMPLES = {
