@@ -25,6 +25,7 @@ parts:
       - file: book/13-real-noise
       - file: book/15-volumes
       - file: book/16-mri
+      - file: book/17-third-order
   - caption: Reference
     chapters:
       - file: book/install

@@ -118,6 +118,16 @@ def test_the_quadratic_is_returned_at_once_only_if_it_is_the_minimiser(shape, m)
     assert minimise(f, weakest, get_banks("standard").filters) == pytest.approx(fit, abs=1e-5)
 
 
+@pytest.mark.parametrize("tol", [1e-3, 2e-4])
+def test_rounding_does_not_keep_a_finished_run_going(tol):
+    phase = np.tensordot((1, 2), np.indices((64, 64)), 1) / 64 % 1
+    exact = np.where(phase < 0.5, 4 * phase * (0.5 - phase), 4 * (phase - 0.5) * (phase - 1))
+    f, length = exact + np.sin(2 * np.pi * phase) / 4, 64 / (2 * np.pi * np.sqrt(5))
+    weights, options = (length / 2, length**2 / 2, length**3 / 4), {"tol": tol, "max_iter": 500}
+    u = denoise(f, weights, scheme="standard", boundary="periodic", **options)
+    assert distance(u, exact, f) < 0.01
+
+
 def test_the_scale_and_the_offset_of_the_data_do_not_matter():
     f = picture(7, 9)
     scaled = denoise(1e-20 * (f + 1000), 1e-20 * np.array(WEIGHTS)) / 1e-20 - 1000

@@ -243,7 +243,8 @@ class Iteration:
         residuals = _norms(self.x, self.point) / math.sqrt(self.u().numel())
         speed = np.linalg.norm(residuals / np.sqrt(self.steps))  # in the metric that contracts
         forces = (residuals / self.steps)[1:, 0] * _FIRM / np.maximum(self.weights, _FIRM)
-        forces *= min(count / _LATE, 1)
+        # In float32, rounding would pass for a force once the steps are small.
+        forces *= min(count / _LATE, 1) if self.f.dtype == torch.float64 else 0
         return float(max(_PER_SPEED * speed, _PER_FORCE * np.linalg.norm(forces)))
 
     def rebalance(self) -> None:
@@ -365,7 +366,7 @@ def denoise(
         free = boundary == "free"
         u = _polynomial_fit(f, len(numbers) if free else 1)
         rest = (f - u) / span
-        start = move(rest[None], device, torch.float32 if tol >= 1e-4 else torch.float64)
+        start = move(rest[None], device, torch.float32 if tol >= 1e-3 else torch.float64)
         iteration = Iteration(start, (numbers / span).tolist(), filters, periodic=not free)
         if not (free and _is_flattened(rest, iteration)):
             u += span * move(_converge(iteration, tol, max_iter)[0], f.device, f.dtype)
