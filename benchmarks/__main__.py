@@ -18,6 +18,7 @@ NAMES = [
     "terms",
     "maps",
     "layer",
+    "recover",
     "scaling",
     "large",
     "memory",

@@ -20,6 +20,7 @@ from ._common.devices import use_device
 from ._common.warnings import ConvergenceWarning, InputWarning
 from .functional import tgv, tgv_bounds
 from .learning import learn
+from .recover import dejpeg, enlarge
 from .restore import automatic_settings, deblur, denoise, inpaint
 from .schemes import Scheme, get_scheme
 from .solver import Result, solve
@@ -35,8 +36,10 @@ __all__ = [
     "constraints",
     "datasets",
     "deblur",
+    "dejpeg",
     "denoise",
     "denoise_tv",
+    "enlarge",
     "fidelity",
     "filters",
     "get_scheme",

@@ -32,7 +32,7 @@ Work = Callable[[Job, Report], Iterator[tuple[Picture, Picture]]]  # yields page
 
 def do_each(work: Work, options: Namespace) -> int:
     """Work on each file. One that fails is reported, and the rest go on."""
-    todo = jobs(options)
+    todo, kind = jobs(options), "JPEG" if options.command == "dejpeg" else "picture"
     statuses, inputs, results = {0}, {real(job.source) for job in todo}, set[Path]()
     with task(shown=True):
         for done, job in enumerate(todo):
@@ -42,7 +42,7 @@ def do_each(work: Work, options: Namespace) -> int:
                     statuses.add(_do(job, work, options))
             except EXPECTED as error:
                 if isinstance(error, images.NoPictureError) and job.source != options.source:
-                    Bar.write(f"tgvlib: skipped {job.source}, which holds no picture.", sys.stderr)
+                    Bar.write(f"tgvlib: skipped {job.source}, which holds no {kind}.", sys.stderr)
                 else:
                     Bar.write(one_line(error, job.source), sys.stderr)
                     statuses.add(FAILED)

@@ -16,6 +16,8 @@ EXPERIMENTS = {
     "camera": "how a camera's noise is told from texture",
     "transfer": "every training set against every test set",
     "deblurring": "filters learned for a blur",
+    "jpeg": "the predictor of dejpeg, beside jpegqs",
+    "enlarging": "the predictor of enlarge, beside bicubic and Lanczos",
     "volumes": "the scheme for volumes, and a real brain",
     "mri": "real undersampled k-space, beside BART",
     "third": "TGV of the third order, and its learned schemes",
@@ -35,6 +37,8 @@ _EXAMPLES = {
         "tgvlib deblur blurred.png sharp.tif --psf psf.npy --sigma 0.01",
     ],
     "inpaint": ["tgvlib inpaint scratched.png mended.png --mask scratches.png"],
+    "dejpeg": ["tgvlib dejpeg blocky.jpg smooth.png", "tgvlib dejpeg album restored --bits 16"],
+    "enlarge": ["tgvlib enlarge small.png large.png --factor 2"],
     "learn": [
         "tgvlib learn clean mine.npz --sigma 0.1 --figure filters.png",
         "tgvlib learn clean paired.npz --noisy scans",
@@ -110,6 +114,19 @@ def parser() -> argparse.ArgumentParser:
     inpaint.add_argument("--mask", type=Path, help="white where pixels are missing (default: NaNs)")
     _restoring(inpaint, False)
 
+    dejpeg = command("dejpeg", "._recover", "decode a JPEG without its blocks and ringing")
+    _paths(dejpeg)
+    depth = "for each channel of the result (default: 8)"
+    dejpeg.add_argument("--bits", type=int, choices=(8, 16), default=8, help=depth)
+    _folders(dejpeg)
+
+    enlarge = command("enlarge", "._recover", "give an image more pixels, with sharp edges")
+    _paths(enlarge)
+    times = "how many times wider and higher (default: 2)"
+    enlarge.add_argument("--factor", type=int, choices=(2, 3, 4), default=2, help=times)
+    _only(enlarge)
+    _folders(enlarge)
+
     resumes = "\nIf it is stopped, the same command goes on where it was."
     _learning(command("learn", "._learn", "learn filters that denoise your images", resumes))
     command("schemes", "._schemes", "list the shipped schemes, with gain and cost")
@@ -125,12 +142,18 @@ def parser() -> argparse.ArgumentParser:
     return root
 
 
-def _restoring(parser: argparse.ArgumentParser, noisy: bool) -> None:
+def _paths(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("source", type=Path, metavar="IN", help="an image file, or a folder of them")
     add(
         "target", type=Path, metavar="OUT", help="a file, whose ending sets its format, or a folder"
     )
+    parser.set_defaults(removed=None, only=())
+
+
+def _restoring(parser: argparse.ArgumentParser, noisy: bool) -> None:
+    _paths(parser)
+    add = parser.add_argument
     either = parser.add_mutually_exclusive_group()
     either.add_argument("--alpha1", type=positive, help="the first-order weight, where white is 1")
     if noisy:
@@ -148,9 +171,18 @@ def _restoring(parser: argparse.ArgumentParser, noisy: bool) -> None:
     add("--max-iter", type=count, default=200_000, help="when to give up (default: 200000)")
     removed = "also write the input less the result; in unsigned integers, about mid-grey"
     add("--removed", type=Path, metavar="PATH", help=removed)
-    add("--format", type=ending, metavar="ENDING", help="write a folder as tif, png, nii.gz, ...")
+    _only(parser)
+    _folders(parser)
+
+
+def _only(parser: argparse.ArgumentParser) -> None:
     only = "the extensions of a FITS file, or the number of a DICOM series, to restore"
-    add("--only", nargs="+", default=(), metavar="NAME", help=only)
+    parser.add_argument("--only", nargs="+", default=(), metavar="NAME", help=only)
+
+
+def _folders(parser: argparse.ArgumentParser) -> None:
+    formats = "write a folder as tif, png, nii.gz, ..."
+    parser.add_argument("--format", type=ending, metavar="ENDING", help=formats)
     finish = "finish a stopped folder: skip the results that exist"
     _common(parser).add_argument("--resume", action="store_true", help=finish)
 

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from .._common.arrays import Array, as_images
 from ._solver_term import SolverTerm
-from ._units import Units
 
 Factors = tuple[int, int]  # the sides of a block, down and across
 
@@ -61,7 +60,6 @@ class BlockTerm(SolverTerm):
     """A term that depends only on the block means of u − f, and is least where they are zero."""
 
     factors: Factors
-    in_own_units = False  # set it, and the parts of an image take the same steps as the whole
 
     def settle(self, means: Tensor, step: Tensor) -> Tensor:
         """Return the proximal map of the term, as a function of those means (B, m, n)."""
@@ -115,12 +113,6 @@ class BlockTerm(SolverTerm):
         if dims != 2:
             raise ValueError(f"{self.name} is for flat images. Give spacing two lengths, or none.")
         return self
-
-    def units(self, alpha: Tensor, span: float | None = None) -> Units:
-        if self.in_own_units:
-            one = torch.ones_like(alpha)
-            return Units(0 * one, one, one)
-        return super().units(alpha, span)
 
 
 class BlockMeans(BlockTerm):

@@ -6,10 +6,11 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from PIL import ExifTags, Image
 
 from . import _fits, _nifti
-from ._picture import EXIF, PLACE, Picture, noted
+from ._picture import EXIF, PLACE, Picture, full_scale, noted
 from ._pillow import PNG_TEXT, XMP
 from ._tiff_tags import GEOREFERENCING, LAYOUT
 
@@ -25,8 +26,17 @@ _PIXEL_IS_POINT = 1025, 0, 1, 2
 
 
 def enlarged(picture: Picture, values: np.ndarray, alpha: np.ndarray | None) -> Picture:
-    """Return a picture with more pixels, which covers the same paper, specimen, sky or land."""
-    factor, stack = len(values) // len(picture.values), picture.stack
+    """Return a picture with more pixels, which covers the same paper, specimen, sky or land.
+
+    The new `alpha` is on the scale of the values. Both arrays are changed to fit their type.
+    """
+    factor, stack, dtype = len(values) // len(picture.values), picture.stack, picture.dtype
+    if dtype.kind in "iu":
+        ends = np.iinfo(dtype)
+        _keep_within(values, factor, ends.min / full_scale(dtype), ends.max / full_scale(dtype))
+    if alpha is not None and picture.alpha is not None:
+        _keep_within(alpha, factor, 0, max(1, float(picture.alpha.max()) / full_scale(dtype)))
+        alpha = (alpha if dtype.kind == "f" else np.rint(alpha * full_scale(dtype))).astype(dtype)
     changes = {
         EXIF: lambda notes: _exif(notes, factor, values.shape),
         XMP: lambda notes: _xmp(notes, factor),
@@ -46,6 +56,21 @@ def enlarged(picture: Picture, values: np.ndarray, alpha: np.ndarray | None) -> 
         picture = noted(picture, "each slice was enlarged by itself")
     dpi = picture.dpi and (factor * picture.dpi[0], factor * picture.dpi[1])
     return replace(picture, values=values, alpha=alpha, dpi=dpi, metadata=metadata, stack=stack)
+
+
+def _keep_within(values: np.ndarray, factor: int, low: float, high: float) -> None:
+    """Clip, but keep each block's mean, by sharing what is cut off among its other pixels."""
+    windows = sliding_window_view(values, (factor, factor), (0, 1), writeable=True)
+    blocks = windows[::factor, ::factor]
+    outside = ((blocks < low) | (blocks > high)).any((-2, -1))
+    x = blocks[outside].reshape(-1, factor**2)
+    total = x.sum(1, keepdims=True)
+    for _ in range(factor**2):  # each round fills at least one pixel
+        x = x.clip(low, high)
+        lacking = total - x.sum(1, keepdims=True)
+        free = np.where(lacking > 0, x < high, x > low)
+        x += free * lacking / free.sum(1, keepdims=True).clip(1)
+    blocks[outside] = x.clip(low, high).reshape(-1, factor, factor)
 
 
 def _to_old_indices(factor: int, centred: bool = True) -> np.ndarray:

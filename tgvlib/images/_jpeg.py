@@ -1,6 +1,7 @@
 """What a JPEG file really holds: for each plane, a table and the indices of its coefficients."""
 
 import io
+import os
 import re
 import tempfile
 import threading
@@ -11,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._common.files import PathLike
+from .._common.warnings import advise
 from . import _pillow
 from ._containers import library
 from ._picture import NoPicture, Picture, Refusal, check_size
@@ -50,6 +52,8 @@ class Jpeg(NamedTuple):
 
 def read_jpeg(path: PathLike) -> Jpeg:
     """Return a file's coefficients. One that is damaged, or is no JPEG, raises a `ValueError`."""
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"path is a {type(path).__name__}. Pass the name of the JPEG file itself.")
     kind = format_of(path := Path(path))
     with explained(path, "JPEG"):
         if kind != "JPEG":
@@ -128,6 +132,7 @@ def _decode_strictly(content: bytes) -> None:
     except ValueError as error:
         if _DAMAGE.search(str(error)):
             raise
+        advise(f"The JPEG is unusual, and could not be checked for damage ({error}).")
 
 
 def _coefficients(content: bytes, header: Any) -> Jpeg:

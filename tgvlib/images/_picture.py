@@ -21,7 +21,7 @@ class Refusal(Exception):  # noqa: N818
 
 
 class NoPicture(Refusal):
-    """A sound file of an image format holds something else, such as a table."""
+    """A sound file holds nothing to work on, such as a table, so a folder can do without it."""
 
 
 class Stack(NamedTuple):

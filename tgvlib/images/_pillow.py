@@ -108,7 +108,11 @@ def with_notes(picture: Picture, image: Any) -> Picture:
 
 def camera_notes(exif: Image.Exif) -> dict[str, Any]:
     """Return the EXIF of a picture that has been made upright, if it has any."""
-    exif.pop(ExifTags.Base.Orientation, None)
+    tag = ExifTags.Base
+    if exif.pop(tag.Orientation, None) in (5, 6, 7, 8) and {tag.XResolution, tag.YResolution} <= {
+        *exif
+    }:
+        exif[tag.XResolution], exif[tag.YResolution] = exif[tag.YResolution], exif[tag.XResolution]
     try:
         return {EXIF: exif.tobytes()} if exif else {}
     except (ValueError, TypeError, struct.error):

@@ -16,7 +16,9 @@ SHIPPED, FOLDER = ("default", "best"), Path(__file__).parents[1] / "data/predict
 
 def save(predictor: Predictor, path: PathLike, half: bool) -> None:
     arrays = {
-        name: values.numpy(force=True).astype("f2" if half and name.startswith("network") else "f4")
+        name: values.numpy(force=True).astype(
+            "f2" if half and not name.startswith("layer") else "f4"
+        )
         for name, values in predictor.state_dict().items()
     }
     shape = {"iterations": predictor.iterations, "each_filter": predictor.each_filter}

@@ -1,0 +1,144 @@
+"""What the experiments on JPEG and on enlarging share: their pictures, and how they train."""
+
+import functools
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from PIL import Image
+from skimage import data
+from torch import Tensor
+
+from .._common.arrays import Array
+from .._common.devices import has_bfloat16, preferred_device
+from ..datasets import natural_photographs
+from ..maps import Network, Predictor, descend, load
+from ._drawings import page, ramps
+from ._photographs import HELD_OUT, terms
+from ._store import SEED, Store
+
+Random = np.random.Generator
+# From the model, a generator, and whether the network works alone, to each crop's loss.
+Losses = Callable[[Any, Random, bool], Tensor]
+
+TEST_PHOTOGRAPHS, TEST_SCALE = 50, 2 / 3
+_SCALES = 0.5, 0.65, 0.8, 0.95  # of the photographs to train on
+_DRAWINGS, _DRAWN_SIDE = 48, 160
+_SOLVER_EVERY = 8  # steps. The gradient of its own parameters costs far more than that of the maps
+
+
+class Plan(NamedTuple):
+    """The size of a network, and the steps that it takes alone and then through the solver."""
+
+    widths: tuple[int, int]
+    blocks: tuple[int, int]
+    iterations: int
+    alone: int
+    through: int
+
+
+QUICK = Plan((8, 8), (1, 1), 6, 2, _SOLVER_EVERY)
+
+
+def shrunk(picture: np.ndarray, scale: float) -> np.ndarray:
+    """BSDS500 comes as JPEG files. Shrinking moves their grid, and hides most of their damage."""
+    size = [round(scale * side) for side in picture.shape[1::-1]]
+    return np.asarray(Image.fromarray(picture).resize(tuple(size), Image.Resampling.LANCZOS))
+
+
+def in_grey(picture: np.ndarray) -> np.ndarray:
+    return np.asarray(Image.fromarray(picture).convert("L"))
+
+
+@functools.cache
+def pictures(split: str, quick: bool) -> list[np.ndarray]:
+    """Return the colour pictures of "train", "held out" or "test", in 8 bits."""
+    if quick:
+        names = ("astronaut", "rocket") if split == "train" else ("chelsea", "coffee")
+        return [shrunk(getattr(data, name)(), 0.25)[:72, :96] for name in names]
+    count = TEST_PHOTOGRAPHS if split == "test" else 200
+    found = natural_photographs("test" if split == "test" else "train", count, colour=True)
+    whole = [np.rint(255 * x).astype(np.uint8) for x in found]
+    if split != "train":
+        return [shrunk(x, TEST_SCALE) for x in (whole if split == "test" else whole[-HELD_OUT:])]
+    rng = np.random.default_rng(SEED)
+    drawn = [_painted((page, ramps)[n % 2](rng, _DRAWN_SIDE), rng) for n in range(_DRAWINGS)]
+    return [shrunk(x, scale) for x in whole[:-HELD_OUT] for scale in _SCALES] + drawn
+
+
+def _painted(drawing: np.ndarray, rng: Random) -> np.ndarray:
+    dark, light = rng.uniform(0, 255, (2, 3)) if rng.random() < 0.6 else (0, np.full(3, 255))
+    share = (drawing - drawing.min()) / (np.ptp(drawing) or 1)
+    return np.rint(dark + (light - dark) * share[..., None]).astype(np.uint8)
+
+
+def crop(picture: np.ndarray, side: int, rng: Random) -> np.ndarray:
+    """Return a part (3, side, side) in grey levels, turned, tinted and perhaps a little noisy."""
+    top, left = (rng.integers(length - side + 1) for length in picture.shape[:2])
+    part = picture[top : top + side, left : left + side][:, :: rng.choice([1, -1])]
+    part = np.rot90(part, int(rng.integers(4))).transpose(2, 0, 1).astype(np.float32)
+    if rng.random() < 0.5:  # which gives the colours the fine detail that BSDS500's files lack
+        part = part * rng.uniform(0.7, 1.15, (3, 1, 1))
+    if rng.random() < 0.3:
+        part = part + rng.uniform(0, 2.5) * rng.standard_normal((rng.choice([1, 3]), side, side))
+    return np.rint(part).clip(0, 255)
+
+
+def as_batch(arrays: Array) -> Tensor:
+    return torch.from_numpy(np.array(arrays, np.float32)).to(preferred_device())
+
+
+def trained(
+    store: Store, name: str, kind: type[Predictor], plan: Plan, losses: Losses, quick: bool
+) -> Any:
+    """Return the predictor that the store has, or go on with its training."""
+    folder = store.path.parents[1] / "predictors"
+    if not (path := folder / f"{name}.npz").exists():
+        folder.mkdir(exist_ok=True)
+        with torch.random.fork_rng([]):
+            torch.manual_seed(SEED)
+            model, first = (
+                kind("natural", plan.iterations, widths=plan.widths, blocks=plan.blocks)
+                for _ in range(2)
+            )
+            shape: dict[str, Any] = first.network.shape
+            first.network = Network(1, **shape)
+        saves = [folder / f"{name}-{stage}.checkpoint.npz" for stage in ("alone", "through")]
+        _train(first, losses, True, plan.alone, saves[0])
+        model.start_from(first)
+        _train(model, losses, False, plan.through, saves[1])
+        model.info = {"command": store.command, "data": terms(quick), "seed": SEED}
+        size = sum(x.numel() for x in model.parameters())
+        store.piece(("training",), lambda: plan._asdict() | {"parameters": size})
+        model.save(path, half=True)
+        for checkpoint in saves:
+            checkpoint.unlink()
+    return load(path, kind).requires_grad_(False).to(preferred_device())
+
+
+def _train(model: Predictor, losses: Losses, alone: bool, steps: int, checkpoint: Path) -> None:
+    model.to(device := preferred_device())
+    of_the_solver = [x for n, x in model.named_parameters() if n.startswith(("layer", "pull"))]
+
+    def loss_at(step: int) -> Tensor:
+        for values in of_the_solver:
+            values.requires_grad_(not alone and step % _SOLVER_EVERY == _SOLVER_EVERY - 1)
+        with torch.autocast(device.type, torch.bfloat16, enabled=has_bfloat16(device)):
+            return losses(model, np.random.default_rng([SEED, alone, step]), alone).mean()
+
+    descend(model, loss_at, steps, 3e-3 if alone else 2e-3, checkpoint)
+
+
+def with_one_weight(kind: type[Predictor], alpha1: float, ratio: float, iterations: int) -> Any:
+    """Return a predictor's method with the scheme `natural`, and the same weights everywhere."""
+
+    class Plain(kind):  # type: ignore[misc, valid-type]
+        def maps(self, planes: Tensor, *others: Tensor) -> tuple[Tensor, Tensor]:
+            one = planes.new_ones(*planes.shape[:2], 1, 1, 1)
+            return alpha1 * one, ratio * alpha1 * one
+
+    with torch.random.fork_rng([]):
+        model = Plain("natural", iterations, widths=QUICK.widths, blocks=QUICK.blocks)
+    return model.requires_grad_(False).to(preferred_device())
