@@ -23,6 +23,7 @@ parts:
       - file: book/11-inverse-problems
       - file: book/12-weights
       - file: book/13-real-noise
+      - file: book/14-jpeg
       - file: book/15-volumes
       - file: book/16-mri
       - file: book/17-third-order
