@@ -158,6 +158,9 @@ def test_learning_resumes_to_the_same_filters(run, monkeypatch):
 def test_every_example_in_the_help_and_the_book_runs(run):
     blurred = ndimage.gaussian_filter(RGB, (1.5, 1.5, 0))
     Image.fromarray(blurred).save("blurred.png")
+    Path("album").mkdir()
+    for name in ("blocky.jpg", "album/a.jpg", "small.png"):
+        Image.fromarray(RGB).save(name, quality=15)
     np.save("psf.npy", [[1, 2, 1], [2, 4, 2], [1, 2, 1]])
     Image.fromarray(np.where(np.eye(*GREY.shape), 0, GREY)).save("scratched.png")
     Image.fromarray(np.eye(*GREY.shape, dtype=bool)).save("scratches.png")
