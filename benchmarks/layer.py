@@ -44,5 +44,10 @@ def measure() -> Figures:
             yield f"the layer, s: {boundary}", ours
             yield f"primal_dual.step, s: {boundary}", stepped
             yield f"times faster: {boundary}", stepped / ours
+            layer.requires_grad_(False)
+            passes = (lambda way=way: way(crops, *maps).square().sum().backward() for way in ways)
+            ours, stepped = seconds(*passes, repeats=10)
+            yield f"with fixed filters, the layer, s: {boundary}", ours
+            yield f"with fixed filters, times faster: {boundary}", stepped / ours
     finally:
         torch.set_num_threads(threads)

@@ -57,8 +57,28 @@ def test_the_speed():
     assert f"takes {min(ratios):.1f} to {max(ratios):.1f} times as long" in README
 
 
-def test_real_data():
-    gains = np.concatenate(list(shipped("camera")["gains"].values()))
-    assert f"gains {gains.mean():.1f} dB on shots" in README
-    leads = [x["default call"] - x["slice by slice"] for x in shipped("volumes")["brain"].values()]
-    assert f"slice by slice by {min(leads):.1f} to {max(leads):.1f} dB" in README
+def rows_beyond_the_paper():
+    def lead(scores, ours, theirs):
+        return gain(scores[ours]["psnr"], scores[theirs]["psnr"])[0]
+
+    maps, jpeg, enlarging = shipped("maps"), shipped("jpeg")["test"], shipped("enlarging")["test"]
+    peers, shots = maps["σ = 25/255"]["grey"], maps["cameras"]["PolyU"]
+    over = [gain(peers[x], peers["BM3D"])[0] for x in ("default", "best")]
+    brain = shipped("volumes")["brain"].values()
+    low, high = sorted(x["default call"] - x["slices, with maps"] for x in brain)
+    on_shots = gain(shots["default"], shots["noisy"])[0]
+    decoded = [lead(jpeg["grey 30"], x, "plain") for x in ("dejpeg", "jpegqs")]
+    enlarged = lead(enlarging["grey ×2"], "enlarge", "bicubic")
+    return [
+        f"grey photographs, σ = 25/255 | {over[0]:.2f} dB over BM3D, which is told σ",
+        f"the same | {over[1]:.2f} dB over BM3D",
+        f"shots from real cameras | gains {on_shots:.1f} dB",
+        f"a noisy brain volume | {low:.1f} to {high:.1f} dB over its slices",
+        f"grey, at quality 30 | gains {decoded[0]:.1f} dB, and `jpegqs` {decoded[1]:.1f}",
+        f"grey, by a factor of 2 | {enlarged:.1f} dB over bicubic",
+    ]
+
+
+def test_the_results_beyond_the_paper():
+    for row in rows_beyond_the_paper():
+        assert f"{row} |" in README

@@ -8,6 +8,7 @@ from . import (
     higher_order,
     images,
     learning,
+    maps,
     metrics,
     nn,
     piggyback,
@@ -21,7 +22,7 @@ from ._common.warnings import ConvergenceWarning, InputWarning
 from .functional import tgv, tgv_bounds
 from .learning import learn
 from .recover import dejpeg, enlarge
-from .restore import automatic_settings, deblur, denoise, inpaint
+from .restore import automatic_settings, deblur, denoise, inpaint, weight_maps
 from .schemes import Scheme, get_scheme
 from .solver import Result, solve
 from .total_variation import denoise_tv, tv
@@ -49,6 +50,7 @@ __all__ = [
     "inpaint",
     "learn",
     "learning",
+    "maps",
     "metrics",
     "nn",
     "piggyback",
@@ -61,4 +63,5 @@ __all__ = [
     "tgv_bounds",
     "tv",
     "use_device",
+    "weight_maps",
 ]

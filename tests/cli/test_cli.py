@@ -33,7 +33,7 @@ def test_a_file_gives_what_the_library_does_in_one_line(run):
     status, out, _ = run("denoise noisy.png out.png")
     assert status == 0
     assert re.fullmatch(
-        r"noisy.png -> out.png: sigma 0\.\d+ \(estimated\), alpha1 .*; quick solve.*\n", out
+        r"noisy.png -> out.png: sigma 0\.\d+ \(estimated\), a network .*; quick solve.*\n", out
     )
     assert abs(values("out.png") - tgvlib.denoise(NOISY).clip(0, 1)).max() <= 0.5 / 255
     run("denoise noisy.png given.tif --alpha1 0.1 --alpha0 0.05 --scheme standard --tol 0.01")
@@ -192,3 +192,29 @@ def test_the_python_examples_run(run, page):
     (example,) = re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
     exec(example, names := {})
     assert np.isfinite(names["restored"]).all()
+
+
+@pytest.mark.parametrize("flags", ["", "--maps best --strength 0.7", "--sigma 0.05 --tol 0.005"])
+def test_the_line_says_how_to_get_the_same_result_again(run, flags):
+    again = re.search(r"same again: (.*) in tgvlib \d", run(f"denoise noisy.png a.tif {flags}")[1])
+    assert run(f"denoise noisy.png b.tif {again[1]}")[0] == 0
+    assert np.array_equal(values("a.tif"), values("b.tif"))
+
+
+def test_maps_can_be_turned_off_and_exclude_a_scheme(run):
+    assert "alpha1" in run("denoise noisy.png out.png --maps off")[1]
+    assert abs(values("out.png") - tgvlib.denoise(NOISY, maps=False).clip(0, 1)).max() <= 0.5 / 255
+    for flags, cause in (("best --scheme natural", "its own weights"), ("bset", "no predictor")):
+        status, _, error = run(f"denoise noisy.png other.png --maps {flags}")
+        assert status
+        assert cause in error[0]
+
+
+def test_a_predictor_is_learned_and_used(run):
+    Path("clean").mkdir()
+    Image.fromarray(data.astronaut()[:40, 200:296]).save("clean/a.png")
+    status, out, _ = run("learn clean mine.npz --sigma 0.1 --maps --steps 2")
+    assert (status, "over the default" in out) == (0, True)
+    assert "--maps mine.npz" in run("denoise noisy.png out.png --maps mine.npz")[1]
+    expected = tgvlib.denoise(NOISY, maps="mine.npz").clip(0, 1)
+    assert abs(values("out.png") - expected).max() <= 0.5 / 255

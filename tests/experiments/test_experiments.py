@@ -50,7 +50,18 @@ def test_the_shipped_filters_give_their_stored_scores(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     "name",
-    ["beyond", "small", "peers", "camera", "weights", "transfer", "deblurring", "volumes", "mri"],
+    [
+        "beyond",
+        "small",
+        "peers",
+        "camera",
+        "weights",
+        "maps",
+        "transfer",
+        "deblurring",
+        "volumes",
+        "mri",
+    ],
 )
 def test_a_quick_run_stores_what_a_full_one_does(tmp_path, name):
     assert reproduce(name, tmp_path).keys() == shipped(name).keys()

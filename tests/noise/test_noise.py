@@ -8,7 +8,7 @@ from skimage import data
 
 from tgvlib import automatic_settings, denoise
 from tgvlib.datasets import add_noise, simulated_camera
-from tgvlib.experiments import camera, shipped
+from tgvlib.experiments import shipped
 from tgvlib.noise import Photons, estimate
 
 CLEAN = data.camera()[40:200, 120:320] / 255
@@ -31,7 +31,9 @@ def test_a_blank_surround_has_no_say(blank):
     assert automatic_settings(framed)[0].alpha1 == pytest.approx(
         automatic_settings(noisy)[0].alpha1, rel=0.1
     )
-    assert rms(denoise(framed)[45:-45, 45:-45] - denoise(noisy)[5:-5, 5:-5]) < 0.005
+    for maps, most in ((False, 0.005), (True, 0.2 * 0.04)):  # a network also sees the frame's edge
+        inside, alone = (denoise(f, maps=maps) for f in (framed, noisy))
+        assert rms(inside[45:-45, 45:-45] - alone[5:-5, 5:-5]) < most
 
 
 @pytest.mark.parametrize("value", [-9999, 50, 1e30])
@@ -87,19 +89,13 @@ def test_strength_scales_the_weights_that_are_reported_and_used():
     (usual,), (more,) = automatic_settings(noisy), automatic_settings(noisy, strength=2)
     assert (more.alpha1, more.alpha0) == (2 * usual.alpha1, 2 * usual.alpha0)
     expected = denoise(noisy, more.alpha1, more.alpha0, scheme=more.scheme, tol=1e-3)
-    np.testing.assert_allclose(denoise(noisy, strength=2, tol=1e-3), expected, atol=1e-6)
+    np.testing.assert_allclose(
+        denoise(noisy, strength=2, tol=1e-3, maps=False), expected, atol=1e-6
+    )
     with pytest.raises(ValueError, match="strength"):
         denoise(noisy, strength=-1)
 
 
-def test_the_stored_results_meet_their_targets_and_belong_to_the_shipped_network():
-    study = shipped("camera")
-    gains = np.concatenate(list(study["gains"].values()))
-    assert gains.mean() >= 2
-    assert gains.min() >= -0.5
-    assert all(np.mean(distances) >= 40 for distances in study["clean"].values())
-    cat = (data.chelsea() / 255).astype(np.float32)
-    stored = study["clean"]["scikit-image"][camera._FREE_COLOUR.index("chelsea")]
-    assert -20 * np.log10(rms(denoise(cat, channel_axis=-1) - cat)) == pytest.approx(
-        stored, abs=0.1
-    )
+def test_one_blind_weight_gains_on_every_camera():
+    for gains in shipped("camera")["gains in context"].values():
+        assert np.mean(gains) > 1

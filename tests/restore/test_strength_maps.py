@@ -53,11 +53,13 @@ def test_an_even_map_is_a_number(strength):
 
 
 @pytest.mark.parametrize("top", [1, 3])
-def test_the_quick_result_is_near_the_minimiser_for_the_map(top):
+@pytest.mark.parametrize("maps", [False, True])
+def test_the_quick_result_is_near_the_minimiser_for_the_map(top, maps):
     strength = np.linspace(0, top, 100)[None]
-    (chosen,) = tgvlib.automatic_settings(GREY, strength=strength)
+    (chosen,) = (tgvlib.weight_maps if maps else tgvlib.automatic_settings)(GREY, strength=strength)
     exact = solve(GREY, chosen.alpha1, chosen.alpha0, scheme=chosen.scheme).u
-    assert rms(denoise(GREY, strength=strength) - exact) < 0.15 * rms(exact - GREY)
+    most = 0.25 * 0.08 if maps else 0.15 * rms(exact - GREY)  # a count does not test its error
+    assert rms(denoise(GREY, strength=strength, maps=maps) - exact) < most
 
 
 def test_a_map_of_sigma_beats_one_level():

@@ -13,7 +13,9 @@ F = cases.image("noisy", (90, 130))
 
 @pytest.mark.parametrize("boundary", cases.BOUNDARIES)
 def test_tiled_and_whole_agree_to_the_tolerance(boundary):
-    tiled, whole = (denoise(F, boundary=boundary, tile=tile, tol=1e-3) for tile in (48, None))
+    tiled, whole = (
+        denoise(F, boundary=boundary, tile=tile, tol=1e-3, maps=False) for tile in (48, None)
+    )
     assert 0 < cases.distance(tiled, whole, F) <= 1e-3
 
 
@@ -50,5 +52,5 @@ def test_a_long_thin_image_is_cut_up_too(monkeypatch):
     widths, cut_out = set(), _tiles._cut_out
     monkeypatch.setattr(_tiles, "_cut_out", lambda f, box: widths.add(box[1]) or cut_out(f, box))
     noisy = np.random.default_rng(0).normal(0.5, 0.1, (1, 9000))
-    assert np.std(denoise(noisy)) < 0.05
+    assert np.std(denoise(noisy, tile=256)) < 0.05
     assert 0 < max(stop - first for first, stop in widths) < 600

@@ -1,4 +1,4 @@
-"""What `denoise` does when it is given no weight."""
+"""What `denoise` does when it is given no weight, and the rule for one weight per plane."""
 
 import numpy as np
 import pytest
@@ -19,16 +19,16 @@ F = image("noisy")
 
 
 @pytest.mark.parametrize("sigma", [0.03, 0.1, 0.2])
-def test_no_arguments_come_near_the_best_weight_and_beat_tv(sigma):
+def test_the_rule_comes_near_the_best_weight_and_beats_tv(sigma):
     noisy, weights = add_noise(CLEAN, sigma), sigma * np.geomspace(0.15, 1.2, 10)
-    found = psnr(denoise(noisy), CLEAN)
+    found = psnr(denoise(noisy, maps=False), CLEAN)
     assert found > max(psnr(denoise(noisy, w, scheme="natural"), CLEAN) for w in weights) - 0.3
     assert found > max(psnr(denoise_tv_chambolle(noisy, w), CLEAN) for w in weights)
 
 
 def test_a_given_weight_wins_over_the_noise_level():
     np.testing.assert_array_equal(denoise(F, 0.02, sigma=0.1), denoise(F, 0.02))
-    strong = {"sigma": 0.3, "tol": 1e-3}
+    strong = {"sigma": 0.3, "tol": 1e-3, "maps": False}
     np.testing.assert_array_equal(denoise(F, **strong), denoise(F, **strong, scheme="natural"))
     with pytest.raises(ValueError, match="sigma is negative"):
         denoise(F, sigma=-0.1)
@@ -76,10 +76,11 @@ def test_each_scheme_holds_the_rule_that_was_fitted_for_it():
 
 
 @pytest.mark.parametrize("sigma", [0.02, 0.05, 0.1])
-def test_the_default_call_stops_where_more_would_not_show(sigma):
+def test_the_rule_stops_where_more_would_not_show(sigma):
     clean = data.camera()[60:220, 150:342] / 255
     noisy = add_noise(clean, sigma)
-    assert psnr(denoise(noisy), clean) > psnr(denoise(noisy, tol=sigma / 50), clean) - 0.05
+    early, late = (psnr(denoise(noisy, maps=False, tol=x), clean) for x in (None, sigma / 50))
+    assert early > late - 0.05
 
 
 @pytest.mark.parametrize("sigma", [0.02, 0.1])
@@ -91,7 +92,7 @@ def test_the_default_call_leads_tv_today_too(sigma):
 
 
 @pytest.mark.parametrize("tile", ["auto", 40])
-def test_the_default_call_in_colour_is_near_the_minimiser_for_its_weights(tile):
+def test_the_rule_in_colour_is_near_the_minimiser_for_its_weights(tile):
     clean = data.astronaut()[20:116, 150:280] / 255
     noisy = add_noise(clean, 0.05)
     basis = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
@@ -100,7 +101,7 @@ def test_the_default_call_in_colour_is_near_the_minimiser_for_its_weights(tile):
         tgvlib.solve(noisy @ row, x.alpha1, x.alpha0, scheme=x.scheme).u
         for row, x in zip(basis, chosen, strict=True)
     ]
-    exact, u = np.stack(planes, -1) @ basis, denoise(noisy, channel_axis=-1, tile=tile)
+    exact, u = np.stack(planes, -1) @ basis, denoise(noisy, channel_axis=-1, tile=tile, maps=False)
     assert np.std(u - exact) < 0.25 * np.std(exact - clean)
     assert np.mean((u - clean) ** 2) < 1.025 * np.mean((exact - clean) ** 2)  # 0.1 dB
 

@@ -108,10 +108,8 @@ def has_float64(device: torch.device) -> bool:
 
 
 def has_bfloat16(device: torch.device) -> bool:
-    """Tell whether a device multiplies in bfloat16 itself, which then doubles a network's pace."""
-    if device.type == "cpu":
-        return bool(getattr(torch.cpu, "_is_avx512_bf16_supported", bool)())
-    return device.type == "cuda" and torch.cuda.is_bf16_supported(including_emulation=False)
+    """Tell whether this is a CPU that multiplies in bfloat16, which doubles a network's pace."""
+    return device.type == "cpu" and bool(getattr(torch.cpu, "_is_avx512_bf16_supported", bool)())
 
 
 def exact_device(device: torch.device) -> torch.device:

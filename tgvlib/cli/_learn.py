@@ -9,32 +9,82 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from .. import images
+from .. import images, maps
 from .._common.devices import checked_device
 from .._common.files import atomic_write
 from ..datasets import add_noise, random_crops
 from ..experiments import best_weight, restore
 from ..learning import learn
 from ..metrics import psnr
-from ..restore import automatic_settings
+from ..restore import automatic_settings, denoise
 from ..schemes import Scheme, get_scheme
 from ._paths import check_writable, images_in
 from ._reporting import EXPECTED, FAILED, one_line
 
 _CROP, _SMALLEST, _BATCH, _HELD_OUT_CROPS = 56, 32, 4, 16
+_PIXELS = 4_000_000  # that a predictor should see
 _RIVALS = "standard", "natural"
 
 
 def run(options: Namespace) -> int:
     """Train on most of the images, and report the gain on the rest."""
-    device, target = checked_device(options.device), options.target
+    options.device, target = checked_device(options.device), options.target
     if target.suffix.lower() != ".npz":
-        raise ValueError(f"{target} is to be a scheme. End its name in .npz.")
+        raise ValueError(f"{target} is to be a scheme or a predictor. End its name in .npz.")
     check_writable(target, options.force)
     if options.figure:
         _check_figure(options.figure, options.force)
-    stacks, status = _load(options.source, options.noisy)
+    if options.maps and (options.figure or options.size != 5 or list(options.filters) != [2, 8]):
+        raise ValueError(
+            "--maps starts from the default predictor. Leave out --filters, --size and --figure."
+        )
+    stacks, status = _load(options.source, options.noisy, colour=options.maps)
     train, held_out = _split(stacks)
+    checkpoint = target.with_suffix(".checkpoint.npz")
+    if checkpoint.exists():
+        print(f"tgvlib: resuming from {checkpoint}.", file=sys.stderr)
+    (_predictor if options.maps else _filters)(train, held_out, checkpoint, options)
+    return status
+
+
+def _command() -> dict[str, str]:
+    return {"command": shlex.join(["tgvlib", *sys.argv[1:]])}
+
+
+def _predictor(
+    train: list[np.ndarray], held_out: list[np.ndarray], checkpoint: Path, options: Namespace
+) -> None:
+    def pairs(chosen: list[np.ndarray], seed: int) -> list[tuple[np.ndarray, np.ndarray]]:
+        if options.noisy:
+            return [(noisy, clean) for clean, noisy in chosen]
+        return [(add_noise(x[0], options.sigma, seed + n), x[0]) for n, x in enumerate(chosen)]
+
+    def score(predictor: maps.Predictor | None) -> float:
+        errors = (
+            denoise(
+                f, maps=predictor, channel_axis=-1 if f.ndim == 3 else None, device=options.device
+            )
+            - clean
+            for f, clean in pairs(held_out, options.seed + 10**6)
+        )
+        return float(np.mean([psnr(x.reshape(1, -1), 0 * x.reshape(1, -1)) for x in errors]))
+
+    # A few small images get several draws of the noise, or the network would learn that by heart.
+    draws = 1 if options.noisy else min(max(_PIXELS // sum(x.size for x in train), 1), 20)
+    noisy, clean = zip(*pairs(train * draws, options.seed), strict=True)
+    settings = {"steps": options.steps, "seed": options.seed, "device": options.device}
+    learned = maps.learn(noisy, clean, channel_axis=-1, checkpoint=checkpoint, **settings)
+    learned.info |= _command()
+    learned.save(options.target)
+    checkpoint.unlink()
+    own, usual = score(learned), score(None)
+    lead = f"{own - usual:+.2f} dB over the default"
+    print(f"{options.target}: {own:.2f} dB on held-out images, {lead}")
+
+
+def _filters(
+    train: list[np.ndarray], held_out: list[np.ndarray], checkpoint: Path, options: Namespace
+) -> None:
     side = min(_CROP, *(min(stack.shape[1:]) for stack in train + held_out))
 
     def pairs(chosen: list[np.ndarray], count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -50,9 +100,6 @@ def run(options: Namespace) -> int:
     usual = (automatic_settings(f, sigma=sigma, scheme=standard)[0].alpha1 for f in noisy[:200])
     alpha1 = float(f"{np.mean([float(alpha) for alpha in usual]):.3g}")
 
-    checkpoint = target.with_suffix(".checkpoint.npz")
-    if checkpoint.exists():
-        print(f"tgvlib: resuming from {checkpoint}.", file=sys.stderr)
     scheme = learn(
         noisy,
         clean,
@@ -69,28 +116,28 @@ def run(options: Namespace) -> int:
         learning_rate=0.1 / options.size,
         checkpoint=checkpoint,
         checkpoint_seconds=2,
-        device=device,
+        device=options.device,
     )
-    command = shlex.join(["tgvlib", *sys.argv[1:]])
-    Scheme(scheme.K, scheme.L, {**scheme.info, "command": command}).save(target)
+    Scheme(scheme.K, scheme.L, {**scheme.info, **_command()}).save(options.target)
     checkpoint.unlink()
     if options.figure:
         _draw(scheme, options.figure)
     gains = _gains(*pairs(held_out, _HELD_OUT_CROPS, options.seed + 1), scheme, alpha1)
-    print(f"{target}: sigma {sigma:.3g}, alpha1 {alpha1:g}, alpha0 {2 * alpha1:g}; {gains}")
-    return status
+    weights = f"alpha1 {alpha1:g}, alpha0 {2 * alpha1:g}"
+    print(f"{options.target}: sigma {sigma:.3g}, {weights}; {gains}")
 
 
-def _planes(path: Path) -> list[np.ndarray]:
-    planes = [np.atleast_3d(page.values).mean(2, dtype=np.float32) for page in images.read(path)]
+def _planes(path: Path, colour: bool) -> list[np.ndarray]:
+    pages = (np.atleast_3d(page.values).astype(np.float32) for page in images.read(path))
+    planes = [x if colour and x.shape[2] == 3 else x.mean(2) for x in pages]
     if not all(np.isfinite(plane).all() for plane in planes):
         raise ValueError("It has NaN or infinite values. Fill them, with tgvlib inpaint.")
-    if min(min(plane.shape) for plane in planes) < _SMALLEST:
+    if min(min(plane.shape[:2]) for plane in planes) < _SMALLEST:
         raise ValueError(f"It is too small to learn from. Use sides of {_SMALLEST} pixels or more.")
     return planes
 
 
-def _load(folder: Path, noisy: Path | None) -> tuple[list[np.ndarray], int]:
+def _load(folder: Path, noisy: Path | None, colour: bool) -> tuple[list[np.ndarray], int]:
     """Return each page, stacked on its noisy twin if it has one, and an exit status."""
     twins = {path.stem: path for path in images_in(noisy)} if noisy else {}
     stacks, status = [], 0
@@ -98,7 +145,7 @@ def _load(folder: Path, noisy: Path | None) -> tuple[list[np.ndarray], int]:
         try:
             if noisy and path.stem not in twins:
                 raise ValueError(f"{noisy} has no twin of it. Give both files the same name.")
-            versions = [_planes(path), *([_planes(twins[path.stem])] if noisy else [])]
+            versions = [_planes(x, colour) for x in [path, *([twins[path.stem]] if noisy else [])]]
             if [x.shape for x in versions[0]] != [x.shape for x in versions[-1]]:
                 raise ValueError(f"{twins[path.stem]} has another size. Crop both alike.")
             stacks += [np.stack(page) for page in zip(*versions, strict=True)]

@@ -96,7 +96,9 @@ def _restore(
         tol=options.tol, max_iter=options.max_iter, device=options.device, spacing=spacing
     )
     if options.command == "denoise":
-        u, used = restore.denoise_with(image, given, axis, how, until_unseen=options.tol is TOL)
+        u, used = restore.denoise_with(
+            image, given, axis, how, "auto", options.tol is TOL, options.maps
+        )
     elif options.command == "deblur":
         u, used = restore.deblur_with(image, extra, given, axis, how)
     else:

@@ -12,7 +12,8 @@ EXPERIMENTS = {
     "beyond": "our own ideas, and the schemes natural and natural-best",
     "small": "long trainings of the small schemes, and other test crops",
     "peers": "quality against time, beside non-local means and BM3D",
-    "weights": "the rule for the default weights",
+    "weights": "the rule for one weight per plane",
+    "maps": "the predictors of weight maps, beside BM3D",
     "camera": "how a camera's noise is told from texture",
     "transfer": "every training set against every test set",
     "deblurring": "filters learned for a blur",
@@ -26,7 +27,8 @@ TOL = 1e-3  # told by its identity from the same number on the command line
 _EXAMPLES = {
     "denoise": [
         "tgvlib denoise noisy.png clean.png",
-        "tgvlib denoise noisy.png best.tif --sigma 0.1 --scheme natural-best",
+        "tgvlib denoise noisy.png best.tif --maps best",
+        "tgvlib denoise noisy.png plain.png --maps off --sigma 0.1",
         "tgvlib denoise scans restored --alpha1 0.05 --alpha0 0.1",
         "tgvlib denoise head.nii.gz clean.nii.gz --spacing 3 1 1",
         "tgvlib denoise noisy.png clean.png --removed noise.png",
@@ -42,6 +44,7 @@ _EXAMPLES = {
     "learn": [
         "tgvlib learn clean mine.npz --sigma 0.1 --figure filters.png",
         "tgvlib learn clean paired.npz --noisy scans",
+        "tgvlib learn clean predictor.npz --noisy scans --maps",
     ],
     "schemes": ["tgvlib schemes"],
     "reproduce": ["tgvlib reproduce table2 --evaluate-only"],
@@ -64,6 +67,10 @@ def strength(text: str) -> float | Path:
         return positive(text)
     except ValueError:
         return Path(text)
+
+
+def predictor(text: str) -> str | bool:
+    return False if text.lower() in ("off", "none", "false") else text
 
 
 def ending(text: str) -> str:
@@ -100,6 +107,8 @@ def parser() -> argparse.ArgumentParser:
         "denoise", "._restore", "remove noise from a file, or a folder of them", series
     )
     _restoring(denoise, True)
+    chooser = "what chooses a weight for each pixel: default, best, a file, or off for one weight"
+    denoise.add_argument("--maps", type=predictor, metavar="PREDICTOR", help=chooser)
     sides = "a voxel's sides: between slices, rows and columns (default: the file's own)"
     denoise.add_argument("--spacing", type=positive, nargs="+", metavar="LENGTH", help=sides)
     denoise.add_argument("--slices", action="store_true", help="restore a volume slice by slice")
@@ -128,7 +137,7 @@ def parser() -> argparse.ArgumentParser:
     _folders(enlarge)
 
     resumes = "\nIf it is stopped, the same command goes on where it was."
-    _learning(command("learn", "._learn", "learn filters that denoise your images", resumes))
+    _learning(command("learn", "._learn", "learn filters or a predictor for your images", resumes))
     command("schemes", "._schemes", "list the shipped schemes, with gain and cost")
 
     listed = "".join(f"\n  {name:<13}{what}" for name, what in EXPERIMENTS.items())
@@ -160,12 +169,12 @@ def _restoring(parser: argparse.ArgumentParser, noisy: bool) -> None:
         noise = "the noise's standard deviation, where white is 1 (default: estimated)"
         either.add_argument("--sigma", type=positive, help=noise)
     add("--alpha0", type=positive, help="the second-order weight (default: twice alpha1)")
-    default = "a learned one, or with weights a handcrafted one" if noisy else "handcrafted-4-4"
+    default = "learned, or with weights handcrafted" if noisy else "handcrafted-4-4"
     add("--scheme", help=f"a name from `tgvlib schemes`, or a file (default: {default})")
     if noisy:
         factor = "above 1 smooths more (default: 1); or an image of it, where white is 1"
         add("--strength", type=strength, default=1.0, help=factor)
-    parser.set_defaults(strength=1.0, spacing=None, slices=False)
+    parser.set_defaults(strength=1.0, spacing=None, slices=False, maps=None)
     tol = "the RMS error, of the range (default: 0.001, or what the noise hides)"
     add("--tol", type=positive, default=TOL, help=tol)
     add("--max-iter", type=count, default=200_000, help="when to give up (default: 200000)")
@@ -190,10 +199,12 @@ def _folders(parser: argparse.ArgumentParser) -> None:
 def _learning(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("source", type=Path, metavar="FOLDER", help="clean images, of any sizes")
-    add("target", type=Path, metavar="OUT.npz", help="the scheme to write")
+    add("target", type=Path, metavar="OUT.npz", help="the scheme or predictor to write")
     noise = parser.add_mutually_exclusive_group(required=True)
     noise.add_argument("--sigma", type=positive, help="add this much noise, where white is 1")
     noise.add_argument("--noisy", type=Path, metavar="FOLDER", help="their noisy twins, by name")
+    predicts = "train the default predictor further, for `denoise --maps`, in place of filters"
+    add("--maps", action="store_true", help=predicts)
     sizes = "how many filters K and L have (default: 2 8)"
     add("--filters", type=count, nargs=2, default=(2, 8), metavar=("N_K", "N_L"), help=sizes)
     add("--size", type=count, default=5, help="the filters' odd size (default: 5)")

@@ -1,9 +1,11 @@
 """The commands denoise, deblur and inpaint."""
 
 import itertools
+import shlex
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from functools import partial
+from importlib.metadata import version
 from pathlib import Path
 
 from .. import images
@@ -11,11 +13,13 @@ from .._common.devices import checked_device
 from .._common.progress import task
 from .._common.spacing import checked_lengths
 from ..images import Picture, check_fit, format_for
+from ..maps import load
 from ..restore import Plane
 from ..schemes import get_scheme
 from ._companions import Companion, companions
 from ._jobs import Report, do_each
 from ._pages import is_tested, restore_pages
+from ._parser import TOL
 from ._paths import Job
 from ._volumes import groups
 
@@ -26,6 +30,10 @@ def run(options: Namespace) -> int:
     options.device = checked_device(options.device)
     if options.scheme is not None:
         get_scheme(options.scheme)
+    if options.maps and (options.alpha1 or options.alpha0 or options.scheme):
+        raise ValueError("--maps chooses its own weights and scheme. Give either those or --maps.")
+    if options.maps:
+        load(options.maps)
     if options.spacing and len(checked_lengths(options.spacing)) == 3 and options.slices:
         raise ValueError("--slices restores flat images. Give --spacing two lengths, or none.")
     return do_each(partial(_restored, companions(options), options), options)
@@ -72,7 +80,8 @@ def _restored(
 def _describe(used: list[Plane], options: Namespace) -> str:
     """Name the noise level and the weights; over several pages, their ranges."""
     parts = [f"{len(used)} pages"] if len(used) > 1 else []
-    for name in ("sigma", "alpha1", "alpha0"):
+    by_maps = used[0].by_maps
+    for name in ("sigma",) if by_maps else ("sigma", "alpha1", "alpha0"):
         if getattr(used[0], name) is not None:
             each = sorted(float(getattr(weights, name)) for weights in used)
             ends = " to ".join(dict.fromkeys(f"{end:.3g}" for end in (each[0], each[-1])))
@@ -80,4 +89,15 @@ def _describe(used: list[Plane], options: Namespace) -> str:
             parts.append(f"{name} {ends}{' (estimated)' * estimated}")
     kinds = sorted({plane.noise for plane in used} & {"camera", "photon"}, key=str)
     parts += [f"{kind} noise" for kind in kinds]
-    return ", ".join([*parts, f"scheme {used[0].scheme}"])
+    if not by_maps:
+        return ", ".join([*parts, f"scheme {used[0].scheme}"])
+    return ", ".join([*parts, f"a network chose the weights (same again: {_flags(options)})"])
+
+
+def _flags(options: Namespace) -> str:
+    """Return all that decided a result with maps. Another release may ship another network."""
+    flags = {"--maps": options.maps or "default", "--sigma": options.sigma}
+    flags |= {"--strength": options.strength != 1 and options.strength}
+    flags |= {"--tol": options.tol is not TOL and options.tol}
+    words = [str(word) for flag in flags.items() if flag[1] for word in flag]
+    return f"{shlex.join(words + ['--slices'] * options.slices)} in tgvlib {version('tgvlib')}"

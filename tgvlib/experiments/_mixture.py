@@ -18,7 +18,7 @@ from ..noise import Photons
 from ._drawings import KINDS, Random, bell, between, field, hills, ramps, texture
 from ._polyu import Pair
 
-_UNSEEN = 0.005  # a clean photograph may change by about this much
+_UNSEEN = 0.0085  # a clean photograph may change by about this much
 
 
 class Sources(NamedTuple):
@@ -191,13 +191,23 @@ SHARES = {
     simulated: 3,
     fine_colour: 2,
 }
+# To tell these apart is the hardest part, so the last stages get more of them.
+HARD = {real_camera: 55, no_noise: 20, grain: 15, photons: 10}
 
 
-def examples(sources: Sources, numbers: range, seed: int) -> list[Example]:
+def examples(sources: Sources, numbers: range, seed: int, shares: dict[Any, int]) -> list[Example]:
     """Return those examples that have any noise. Each depends only on the seed and its number."""
-    kinds, chances, found = list(SHARES), np.divide([*SHARES.values()], sum(SHARES.values())), []
+    kinds, chances, found = list(shares), np.divide([*shares.values()], sum(shares.values())), []
     for number in numbers:
         rng = np.random.default_rng([seed, number])
         side = int(rng.choice([64, 96, 144, 160, 192, 240], p=[0.1, 0.08, 0.3, 0.25, 0.17, 0.1]))
         found.append(kinds[rng.choice(len(kinds), p=chances)](rng, sources, side))
+    return [example for example in found if example]
+
+
+def only_white_noise(sources: Sources, count: int, seed: int) -> list[Example]:
+    """Return grey photographs with σ from 0.05 to 0.15, and nothing else."""
+    rng = np.random.default_rng(seed)
+    cleans = (_grey(rng, _photograph(rng, sources, 160, 1), 1) for _ in range(count))
+    found = (Example.of(x + rng.normal(0, rng.uniform(0.05, 0.15), x.shape), x) for x in cleans)
     return [example for example in found if example]

@@ -1,4 +1,4 @@
-"""The networks that tell a camera's noise from texture, and what the default call gains by them.
+"""The networks that tell a camera's noise from texture, and what one weight gains by them.
 
 PolyU (Xu, Li, Liang, Zhang and Zhang, 2018) pairs single shots from three cameras with the mean of
 many. Each camera is scored by networks that never saw it. The shipped ones have seen all three.
@@ -7,7 +7,6 @@ The rivals are compared on the middle of one shot of each scene, since BM3D is s
 
 import functools
 import itertools
-import os
 import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -15,7 +14,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from PIL import Image
 from scipy import ndimage
 from skimage import data, transform
 
@@ -26,12 +24,11 @@ from ..noise import FREQUENCY, Network, blocks_of, calm_levels, energies, featur
 from ..restore import Choices, denoise_with
 from ..solver import Options
 from ._camera_rivals import Pair, compare, gains_of
+from ._map_scores import call
+from ._polyu import CAMERAS, paths_for, paths_of, read
 from ._scores import gain, markdown_table
 from ._store import SEED, Store
 
-CAMERAS = "Canon5D2", "Canon600D", "NikonD800"
-_FREE_COLOUR = "astronaut", "chelsea", "coffee", "rocket", "immunohistochemistry", "retina"
-_FREE_GREY = "camera", "brick", "grass", "gravel", "coins", "text"
 _HIDDEN, _STEPS, _DECAY = 16, 600, 2e-4
 _SLACK = 0.015, 0.006, 0.006  # of the range: an error well below this does no harm to a plane
 _WEIGHTS = {"shot": 10.0, "simulated": 4.0, "clean": 1.0, "mean": 0.3}  # in the loss
@@ -47,19 +44,17 @@ class Example(NamedTuple):
     camera: str | None
 
 
+def _first_cuts(camera: str) -> list[Path]:
+    """A name is the scene's, and then the number of the cut."""
+    scenes = itertools.groupby(paths_of(camera), lambda path: re.sub(r"_+\d*_real", "", path.stem))
+    return [next(cuts) for _, cuts in scenes]
+
+
 def _shots(camera: str, quick: bool, one_per_scene: bool = False) -> Iterator[Pair]:
     if quick:
         yield simulated_camera(data.coffee()[100:164, 200:264] / 255, 100 + 50 * len(camera))
         return
-    paths = sorted(Path(os.environ.get("TGVLIB_POLYU", "")).glob(f"{camera}_*_real.JPG"))
-    if not paths:
-        raise ValueError("Set TGVLIB_POLYU to the folder of PolyU's cropped pairs of photographs.")
-    if one_per_scene:  # a name is the scene's, and then the number of the cut
-        scenes = itertools.groupby(paths, lambda path: re.sub(r"_+\d*_real", "", path.stem))
-        paths = [next(cuts) for _, cuts in scenes]
-    for path in paths:
-        mean = path.with_name(path.name.replace("_real", "_mean"))
-        yield np.asarray(Image.open(path)) / 255, np.asarray(Image.open(mean)) / 255
+    yield from map(read, _first_cuts(camera) if one_per_scene else paths_of(camera))
 
 
 def _middles(camera: str, quick: bool) -> list[Pair]:
@@ -67,10 +62,10 @@ def _middles(camera: str, quick: bool) -> list[Pair]:
     return list(pairs) if quick else [(f[_MIDDLE], clean[_MIDDLE]) for f, clean in pairs]
 
 
-def _photographs(split: str, count: int, quick: bool) -> list[np.ndarray]:
+def _photographs(quick: bool) -> list[np.ndarray]:
     if quick:
         return [data.astronaut()[:400:3, :400:3] / 255]
-    return natural_photographs(split, count, colour=True)
+    return natural_photographs("train", colour=True)
 
 
 def _crop(pair: Pair, rng: np.random.Generator) -> Pair:
@@ -123,7 +118,7 @@ def _examples(quick: bool) -> list[Example]:
             cuts = [pair, *(_crop(pair, rng) for _ in range(3))]
             found += [_example(cut, _WEIGHTS["shot"], camera) for cut in cuts]
             found.append(_example(_crop((pair[1], pair[1]), rng), _WEIGHTS["mean"], camera))
-    for photograph in _photographs("train", 200, quick):
+    for photograph in _photographs(quick):
         for image, clean in _variants(photograph, rng):
             kind = "clean" if np.array_equal(image, clean) else "simulated"
             found.append(_example((image, clean), _WEIGHTS[kind]))
@@ -158,12 +153,14 @@ def _fit(without: str, planes: int, quick: bool) -> list[Any]:
     return [x.detach().numpy().round(5).tolist() for x in numbers]
 
 
-def _default_call(image: np.ndarray, networks: dict[str, Any]) -> np.ndarray:
+def _one_weight(image: np.ndarray, networks: dict[str, Any]) -> np.ndarray:
     colour = image.ndim == 3
     network = Network(*map(np.array, networks["3" if colour else "1"]))
     given, options = Choices(None, None, None, None, network=network), Options(progress=False)
     axis = -1 if colour else None
-    return denoise_with(image.astype(np.float32), given, axis, options, until_unseen=True)[0]
+    return denoise_with(
+        image.astype(np.float32), given, axis, options, until_unseen=True, maps=False
+    )[0]
 
 
 def _psnr(u: np.ndarray, clean: np.ndarray) -> float:
@@ -171,24 +168,22 @@ def _psnr(u: np.ndarray, clean: np.ndarray) -> float:
 
 
 def _gains(pairs: Iterable[Pair], networks: dict[str, Any]) -> list[float]:
-    return gains_of(functools.partial(_default_call, networks=networks), pairs)
+    return gains_of(functools.partial(_one_weight, networks=networks), pairs)
 
 
 def _gains_in_context(camera: str, networks: dict[str, Any], quick: bool) -> list[float]:
-    """Return the gains in the middle, if the default call has the whole shot to measure."""
+    """Return the gains in the middle, if `denoise` has the whole shot to measure."""
     window, found = np.s_[:] if quick else _MIDDLE, []
     for f, clean in _shots(camera, quick, one_per_scene=True):
-        u = _default_call(f, networks)
+        u = _one_weight(f, networks)
         found.append(round(_psnr(u[window], clean[window]) - _psnr(f[window], clean[window]), 3))
     return found
 
 
-def _distances(kind: str, networks: dict[str, Any], quick: bool) -> list[float]:
-    clean = _photographs("test", 24, quick)
-    if kind == "scikit-image" and not quick:
-        clean = [getattr(data, name)()[:512, :512] / 255 for name in _FREE_COLOUR + _FREE_GREY]
-    clean = [x.mean(2) for x in clean] if kind.endswith("grey") else clean
-    return [_psnr(_default_call(x, networks), x) for x in clean]
+def _gains_with_maps(camera: str, pairs: list[Pair], quick: bool) -> list[float | None]:
+    """Return the default call's gains, but none for a scene that its predictor was trained on."""
+    unseen = [True] if quick else [path in paths_for("test") for path in _first_cuts(camera)]
+    return [gains_of(call(), [x])[0] if new else None for x, new in zip(pairs, unseen, strict=True)]
 
 
 def run(quick: bool, output: Path) -> dict[str, Any]:
@@ -199,28 +194,15 @@ def run(quick: bool, output: Path) -> dict[str, Any]:
             str(n): store.piece(("networks", name, str(n)), _fit, name, n, quick)
             for n in ((1, 3) if name == "all" else (3,))
         }
-    for kind in ("scikit-image", "BSDS500", "BSDS500, grey"):
-        store.piece(("clean", kind), _distances, kind, networks["all"], quick)
-    for camera in CAMERAS:
-        store.piece(("gains", camera), _gains, _shots(camera, quick), networks[camera])
     middles = {camera: _middles(camera, quick) for camera in CAMERAS}
     for camera, pairs in middles.items():
         store.piece(("gains in the middle", camera), _gains, pairs, networks[camera])
         store.piece(
             ("gains in context", camera), _gains_in_context, camera, networks[camera], quick
         )
+        store.piece(("gains with maps", camera), _gains_with_maps, camera, pairs, quick)
     compare(middles, store, quick)
     return store.read()
-
-
-def table_of_shots(results: dict[str, Any]) -> str:
-    """Return in Markdown the gains on each camera."""
-    return _table(["camera", "shots", "mean gain", "worst"], results["gains"])
-
-
-def table_of_clean(results: dict[str, Any]) -> str:
-    """Return in Markdown the PSNR between clean photographs and what is made of them."""
-    return _table(["photographs", "count", "mean", "worst"], results["clean"])
 
 
 def _table(heads: list[str], figures: dict[str, list[float]]) -> str:
@@ -231,9 +213,9 @@ def _table(heads: list[str], figures: dict[str, list[float]]) -> str:
 
 
 def gains_by_method(results: dict[str, Any]) -> dict[str, list[float]]:
-    """Return the gains of the default call and of its rivals, scene by scene."""
+    """Return the gains of the blind choice of one weight and of its rivals, scene by scene."""
     ours = {
-        "default call": "gains in the middle",
+        "one weight, blind": "gains in the middle",
         "the same, on the whole shot": "gains in context",
     }
     found = {name: list(itertools.chain(*results[key].values())) for name, key in ours.items()}
@@ -245,16 +227,17 @@ def gains_by_method(results: dict[str, Any]) -> dict[str, list[float]]:
 
 
 def table_of_rivals(results: dict[str, Any]) -> str:
-    """Return in Markdown each method's mean gain, and its lead over the default call."""
+    """Return in Markdown each method's mean gain, and its lead over the blind choice."""
     gains = gains_by_method(results)
     rows: list[list[str]] = []
     for name, each in gains.items():
-        lead = "{:+.2f} ± {:.2f}".format(*gain(each, gains["default call"]))
+        lead = "{:+.2f} ± {:.2f}".format(*gain(each, gains["one weight, blind"]))
         rows.append([name, f"{np.mean(each):.2f}", lead if rows else ""])
     return markdown_table(["method", "gain", "lead over the first row"], rows)
 
 
 def report(results: dict[str, Any]) -> str:
-    """Return all three tables in Markdown, with their figures in dB."""
-    tables = table_of_shots, table_of_clean, table_of_rivals
-    return "\n\n".join(table(results) for table in tables)
+    """Return the rivals in Markdown, after two more tables if a folder of release 0.1 has them."""
+    heads = {"gains": ["camera", "shots", "mean gain"], "clean": ["photographs", "count", "mean"]}
+    older = [_table([*heads[key], "worst"], results[key]) for key in heads if key in results]
+    return "\n\n".join([*older, table_of_rivals(results)])

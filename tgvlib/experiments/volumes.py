@@ -105,8 +105,9 @@ def _score(method: str | Scheme, sigma: float, quick: bool) -> float:
     noisy = add_noise(clean, sigma).astype(np.float32)
     if method == "noisy":
         return float(_psnr(noisy, clean))
-    if method == "slice by slice":
-        return float(_psnr(np.stack([denoise(f) for f in noisy]), clean))
+    if method in ("slice by slice", "slices, with maps"):
+        maps = method != "slice by slice"
+        return float(_psnr(np.stack([denoise(f, maps=maps) for f in noisy]), clean))
     if method == "default call":
         return float(_psnr(denoise(noisy, spacing=CUBES), clean))
     return float(_psnr(denoise(noisy, scheme=method, spacing=CUBES), clean))
@@ -116,7 +117,7 @@ def _lead(gap: int, sigma: float, quick: bool) -> float:
     """Return the lead of the default call over slice by slice, when slices are left out."""
     clean = _brain(quick)[::gap]
     noisy = add_noise(clean, sigma).astype(np.float32)
-    alone = np.stack([denoise(f) for f in noisy])
+    alone = np.stack([denoise(f, maps=False) for f in noisy])
     return float(_psnr(denoise(noisy, spacing=(gap, 1, 1)), clean) - _psnr(alone, clean))
 
 
@@ -131,7 +132,7 @@ def run(quick: bool, output: Path) -> dict[str, Any]:
         stamp(store.schemes / "volumes" / f"{name}.npz", rule)
         schemes[name] = Scheme(scheme.K, scheme.L, {"weight rule": rule})
     methods: dict[str, str | Scheme] = {
-        name: name for name in ("noisy", "slice by slice", "default call")
+        name: name for name in ("noisy", "slice by slice", "slices, with maps", "default call")
     }
     del schemes["volume"]  # it is what the default call uses
     for sigma in SIGMAS:

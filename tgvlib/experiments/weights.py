@@ -74,11 +74,11 @@ def _best_tv(f: np.ndarray, truth: np.ndarray, sigma: float) -> np.ndarray:
     return tv(best_weight(lambda w: psnr(tv(w), truth), sigma * (3 * sigma) ** 0.33, 1.35))
 
 
-# The default call, and what it is judged by. Each takes the noisy image, the clean one and σ.
+# The rule, and what it is judged by. Each takes the noisy image, the clean one and σ.
 _CALLS: dict[str, Callable[[np.ndarray, np.ndarray, float], np.ndarray]] = {
-    "no arguments": lambda f, truth, sigma: denoise(f),
-    "solved to the end": lambda f, truth, sigma: denoise(f, tol=sigma / 50),
-    "given σ": lambda f, truth, sigma: denoise(f, sigma=sigma),
+    "no arguments": lambda f, truth, sigma: denoise(f, maps=False),
+    "solved to the end": lambda f, truth, sigma: denoise(f, maps=False, tol=sigma / 50),
+    "given σ": lambda f, truth, sigma: denoise(f, maps=False, sigma=sigma),
     "scikit-image's TV, best weight": _best_tv,
 }
 
@@ -144,4 +144,4 @@ def report(results: dict[str, Any]) -> str:
         [sigma, *(f"{np.mean(scores[call]):.2f}" for call in _CALLS)]
         for sigma, scores in results["test photographs"].items()
     )
-    return markdown_table(["σ", *_CALLS], rows)
+    return markdown_table(["σ", "the rule", *list(_CALLS)[1:]], rows)

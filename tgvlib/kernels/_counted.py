@@ -31,16 +31,19 @@ def fused_count(problem: Problem, course: Course) -> Tensor:
         return _Recorded.apply(problem.alpha1, problem.alpha0, problem, course)
     if not problem.G.kernel:
         return _one_by_one(problem, course)[0]
-    iteration = _fitted(problem, course)
-    iteration.run(course.steps, course.length - 1)
+    if course.length == 1:
+        return _fitted(problem, course).finish(course.steps._replace(rho=1))
+    # The first iteration after the fit only shrinks v, so one pass over the fields does both.
+    iteration = _fitted(problem, course, shrink=True)
+    iteration.run(course.steps, course.length - 2)
     return iteration.finish(course.steps._replace(rho=1))  # over-relaxation would leave u ringing
 
 
-def _fitted(problem: Problem, course: Course) -> FusedIteration:
-    """Half of an iteration in which u rests and nothing shrinks takes v from zero to the fit."""
+def _fitted(problem: Problem, course: Course, shrink: bool = False) -> FusedIteration:
+    """An iteration in which u rests takes v from zero to the fit."""
     start = problem.start()._replace(slack=problem.seam())
     iteration = FusedIteration(problem, start, None, problem.zeros())
-    iteration.run(course.fit._replace(rho=0.5), 1, shrink=False)
+    iteration.run(course.fit, 1, shrink, settled=True)
     iteration.state.p.zero_()
     return iteration
 
@@ -56,11 +59,11 @@ def _one_by_one(
 ) -> tuple[Tensor, list[Tensor]]:
     """Return u, and each argument of the proximal map of G. The states are added to `states`."""
     iteration, steps, arguments = _fitted(_without_data(problem), course), course.steps, []
-    for _ in range(course.length - 1):
+    for done in range(course.length - 1):
         if states is not None:
             states.append(iteration.state.map(torch.clone))
         u = iteration.state.u.clone()
-        iteration.run(steps, 1)
+        iteration.run(steps, 1, fitted=not done)
         arguments.append(u.lerp(iteration.state.u, 1 / steps.rho))
         iteration.replace_u(u.lerp_(problem.G.prox(arguments[-1], steps.tau_u), steps.rho))
     arguments.append(iteration.finish(steps._replace(rho=1)).clone())
@@ -92,7 +95,7 @@ class _Recorded(torch.autograd.Function):
         for state, z in zip(reversed(ctx.states), reversed(arguments), strict=True):
             iteration.replace(state)
             U = iteration.adjoint.u.clone()
-            iteration.run(steps, 1)
+            iteration.run(steps, 1, fitted=state is ctx.states[0])
             moved = through_prox(z, U.lerp(iteration.adjoint.u, 1 / steps.rho))
             iteration.replace_u(U.lerp_(moved, steps.rho), copy=1)
         each = zip(iteration.map_gradients(), (problem.alpha1, problem.alpha0), strict=True)

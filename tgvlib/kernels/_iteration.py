@@ -172,8 +172,20 @@ class FusedIteration:
         fits_band = (self._sweeper.band_height - reach) // 2
         self._sweeper.run(stages, lags, min(deepest, interruptible, fits_band))
 
-    def run(self, steps: Steps, count: int, shrink: bool = True) -> None:
-        """Take `count` iterations. Without `shrink`, they are those for weights of zero."""
+    def run(
+        self,
+        steps: Steps,
+        count: int,
+        shrink: bool = True,
+        fitted: bool = False,
+        settled: bool = False,
+    ) -> None:
+        """Take `count` iterations.
+
+        The flags serve `_counted`. Without `shrink` the weights count as zero. A state that is
+        `fitted` meets the constraint, so its first Fourier step has nothing to do. For `settled`,
+        see `Scalars`.
+        """
         problem = self.problem
         scalars = Scalars(
             *steps[:4],
@@ -181,13 +193,14 @@ class FusedIteration:
             rho=torch.full_like(steps.tau_u, steps.rho),
             threshold_L=shrink * steps.tau_L * (1 if self._spec.maps_L else problem.alpha1),
             threshold_K=shrink * steps.tau_K * (1 if self._spec.maps_K else problem.alpha0),
+            settled=torch.full_like(steps.tau_u, settled),
         )
         self._scalars[:, : len(scalars)] = torch.stack([x.flatten() for x in scalars], 1)
         self._entries[:, Entry.SPECTRAL] = steps.spectral
         self._entries[:, Entry.WRAPS] = steps.spectral or problem.canvas.boundary == "periodic"
         with threads_if_free(self._threads):
             if steps.spectral:
-                self._run_spectral(steps, count)
+                self._run_spectral(steps, count, fitted)
             elif self._coupling:
                 for _ in range(count):
                     self._couple(steps.rho)
@@ -217,15 +230,18 @@ class FusedIteration:
         """Return what an iteration that runs `backwards` has added up, for α1 and for α0."""
         return [self._field(name, 1)[:, None] for name in ("alpha_L", "alpha_K")]
 
-    def _run_spectral(self, steps: Steps, count: int) -> None:
+    def _run_spectral(self, steps: Steps, count: int, fitted: bool) -> None:
         if self._fourier is None:
             fields = [self._field("p_bar", copy) for copy in range(self._spec.copies)]
             self._fourier = FourierStep(self.problem, fields, self._threads)
         before, after = _ITERATION[:2], (Stage.RECEIVE, *_ITERATION[2:])
         for done in range(count):
             self._entries[:, Entry.V_IS_ZERO] = self._cold and not done
-            self._sweep(after + before if done else before)
-            self._fourier.multiply(steps.sigma)
+            if done or self.loss or not fitted:
+                self._sweep(after + before if done else before)
+                self._fourier.multiply(steps.sigma)
+            if fitted and not done:
+                self._field("p_bar").zero_()
             self._couple(steps.rho)
         if count:
             self._sweep(after)

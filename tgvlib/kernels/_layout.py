@@ -59,6 +59,7 @@ class Scalars(NamedTuple):
     rho: Tensor
     threshold_L: Tensor  # τ α, or where α is a map, τ alone
     threshold_K: Tensor
+    settled: Tensor  # 1 if v is relaxed from where its force took it, and 0 if from where it was
     # One over the spacing of each axis follows.
 
 

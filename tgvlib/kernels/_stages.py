@@ -229,9 +229,11 @@ def _descend_v(row: Row, name: str) -> None:
             new = [both[: len(z[0])], both[len(z[0]) :]]
         else:
             new = _shrink(z, threshold)
+        settled = row.scalar("settled") > 0
         for copy in row.copies:
-            for v, a, b in zip(vs[copy], old[copy], new[copy], strict=True):
-                v[x] = a.plus(rho, b - a)
+            for v, was, moved, shrunk in zip(vs[copy], old[copy], z[copy], new[copy], strict=True):
+                start = settled.choose(moved, was)
+                v[x] = start.plus(rho, shrunk - start)
 
 
 def _descend(row: Row) -> None:

@@ -1,17 +1,19 @@
 """Weight maps that a network predicts from the noisy image.
 
 `_predictor` is the method: the `_network` looks at the image and at a `_description` of its noise,
-and chooses a weight for each filter at each pixel. `_training` draws crops of `_examples`, and
-`_descent` follows the gradient through the solver.
+and chooses a weight for each filter at each pixel. `_prediction` applies that to an image.
+`_training` draws crops of `_examples`, and `_descent` follows the gradient through the solver.
 """
 
 from ._alone import Alone
 from ._descent import descend
 from ._description import NUMBERS, Description, describe
 from ._examples import Example
-from ._file import SHIPPED, load, shipped
+from ._file import SHIPPED, as_predictor, load, shipped
+from ._learn import learn
 from ._network import MULTIPLE, Network
+from ._prediction import Prediction
 from ._predictor import Predictor
-from ._training import train
+from ._training import record, train
 
-__all__ = ["Alone", "Network", "Predictor", "load"]
+__all__ = ["Predictor", "learn", "load"]

@@ -19,6 +19,14 @@ class Alone(nn.Module):
     ) -> None:
         super().__init__()
         self.network = Network(1, numbers, widths, blocks)
+        self.reader = nn.Linear(self.network.gain.in_features, 6)
 
     def forward(self, planes: Tensor, numbers: Tensor) -> Tensor:
         return planes + self.network(planes, numbers)[:, :, 0]
+
+    def misreading(self, numbers: Tensor, levels: Tensor) -> Tensor:
+        """Return how badly the summary of the numbers tells the `Example.true_levels`.
+
+        To tell smooth noise from texture takes very many images, and this loss needs no pixels.
+        """
+        return (self.reader(self.network.summarise(numbers)) - levels).square().mean()

@@ -1,5 +1,6 @@
 """The loop that trains a network, and can stop and go on."""
 
+import os
 import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -44,6 +45,10 @@ def descend(
         ),
     )
     settings = {"steps": steps, "learning_rate": learning_rate, **(settings or {})}
+    if checkpoint and not os.access(Path(checkpoint).parent, os.W_OK):
+        raise ValueError(
+            f"The checkpoint {checkpoint} cannot be written. Name a folder that exists."
+        )
     history: dict[str, Any] = {"loss": [], "seconds": 0.0}
     if checkpoint and Path(checkpoint).exists():
         history = _restore(checkpoint, named, optimisers, settings)

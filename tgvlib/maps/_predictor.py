@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from .._common.devices import computing_on
@@ -33,8 +34,12 @@ class Predictor(nn.Module):
         How many FFT iterations the solver takes.
     each_filter : bool
         Predict a map for each filter. Otherwise there is one for α1 and one for α0.
+    colour_steps : four numbers, optional
+        Factors on the layer's steps, for the two chrominances. Shorter steps of v smooth over a
+        longer distance in the same count, and a camera's blotches of colour need that.
     numbers, widths, blocks
-        The size of the network: see `Network`.
+        The size of the network: how many numbers describe the whole image, and its channels and
+        blocks of two convolutions at half the size of the image and at a quarter.
 
     Examples
     --------
@@ -51,13 +56,14 @@ class Predictor(nn.Module):
         iterations: int = 6,
         *,
         each_filter: bool = True,
+        colour_steps: Sequence[float] | None = None,
         numbers: int = NUMBERS,
         widths: Sequence[int] = (48, 64),
         blocks: Sequence[int] = (1, 3),
     ) -> None:
         super().__init__()
         self.layer = TGV(scheme, iterations, learn_filters=True, learn_steps=True)
-        self.iterations, self.each_filter = iterations, each_filter
+        self.iterations, self.each_filter, self.colour_steps = iterations, each_filter, colour_steps
         self.counts = [bank.shape[1] if each_filter else 1 for bank in (self.layer.L, self.layer.K)]
         self.network = Network(sum(self.counts), numbers, widths, blocks)
         self.info: dict[str, Any] = {}  # how it was trained
@@ -82,10 +88,14 @@ class Predictor(nn.Module):
 
     def forward(self, planes: Tensor, numbers: Tensor, iterations: int | None = None) -> Tensor:
         """Return the denoised planes."""
-        f = planes.flatten(0, 1)
-        G = SquaredError.unchecked(f, f.new_ones(()).expand_as(f), None)
-        solver = self.solver(iterations)
-        return self.solve(G, *self.maps(planes, numbers), solver).view_as(planes)
+        (alpha1, alpha0), results = self.maps(planes, numbers), []
+        parts = [slice(1), slice(1, 3)] if planes.shape[1] == 3 else [slice(None)]
+        for part, solver in zip(parts, self.solvers(iterations), strict=False):
+            f = planes[:, part].flatten(0, 1)
+            G = SquaredError.unchecked(f, f.new_ones(()).expand_as(f), None)
+            u = self.solve(G, alpha1[:, part], alpha0[:, part], solver)
+            results.append(u.unflatten(0, (len(planes), -1)))
+        return torch.cat(results, 1)
 
     def start_from(self, other: nn.Module) -> None:
         """Copy every parameter that another model has under the same name and in the same shape."""
@@ -106,6 +116,12 @@ class Predictor(nn.Module):
         """Return the iteration, which the tiles of an image may share."""
         return Counted(self.layer.log_steps.exp(), iterations or self.iterations, backend)
 
+    def solvers(self, iterations: int | None = None, backend: str = "auto") -> list[Counted]:
+        """Return the iteration for the luminance, and that for the chrominances."""
+        own = self.solver(iterations, backend)
+        factors = own.tau.new_tensor(self.colour_steps or 1)
+        return [own, Counted(own.tau * factors, own.count, backend)]
+
     def solve(
         self, G: SolverTerm, alpha1: Tensor, alpha0: Tensor, solver: Counted, boundary: str = "free"
     ) -> Tensor:
@@ -114,8 +130,7 @@ class Predictor(nn.Module):
         The data term holds the planes of all images in one row, (B · C, H, W).
         """
         with computing_on(G.f.device, "Take a smaller tile or batch"):
-            weights = (alpha.flatten(0, 1)[:, None] for alpha in (alpha1, alpha0))
-            problem = Problem.from_tensors(
-                G, next(weights), next(weights), self.layer.K, self.layer.L, boundary
-            )
+            alpha1, alpha0 = (alpha.flatten(0, 1)[:, None] for alpha in (alpha1, alpha0))
+            K, L = self.layer.K, self.layer.L
+            problem = Problem.from_tensors(G, alpha1, alpha0, K, L, boundary, gains=solver.gains)
             return problem.canvas.crop(solver(problem))

@@ -9,14 +9,17 @@ from torch import Tensor, nn
 
 from .._common.devices import has_bfloat16
 from .._common.files import PathLike
+from ._alone import Alone
 from ._descent import descend
 from ._examples import Example, draw
 from ._predictor import Predictor
 
 _SIDE = 59  # of a crop. With its margins it fills a canvas of 64×64, which suits the FFT
 _FILTERS_EVERY = 6  # steps. The gradient of the filters costs several times that of the maps
-# Factors on the count. With only one count, the network would learn to rely on the early stop.
-_LONGER = 1, 1, 1, 1, 1, 1.4, 2, 3
+# Factors on the count. With only one count, the network would rely even more on the early stop.
+_LONGER = 1, 1, 1, 1, 1, 1, 1.5, 5
+# How many descriptions a network alone reads in a step, blurred how much, and with what weight.
+_READINGS, _BLUR, _READING = 256, 0.1, 2
 
 
 def train(
@@ -27,13 +30,21 @@ def train(
     batch_size: int = 8,
     learning_rate: float = 2e-3,
     seed: int = 0,
+    longer: Sequence[float] = _LONGER,
     checkpoint: PathLike | None = None,
+    identity: dict[str, str] | None = None,
     progress: bool = True,
 ) -> dict[str, Any]:
-    """Train a `Predictor`, or a network `Alone`, in place. Return the settings and the losses."""
+    """Train a `Predictor`, or a network `Alone`, in place. Return the settings and the losses.
+
+    A checkpoint is refused unless it has the same settings, and the same `identity`.
+    """
     like = next(model.parameters())
     side = min(_SIDE, *(length for example in examples for length in example.noisy.shape[1:]))
     of_the_solver = [x for name, x in model.named_parameters() if name.startswith("layer.")]
+    numbers, levels = (
+        np.stack(x) for x in zip(*((x.numbers, x.true_levels()) for x in examples), strict=True)
+    )
 
     def loss_at(step: int) -> Tensor:
         for values in of_the_solver:
@@ -41,15 +52,33 @@ def train(
         rng = np.random.default_rng([seed, step])
         batches, count = draw(examples, batch_size, side, rng, like), []
         if isinstance(model, Predictor):
-            count = [round(model.iterations * rng.choice(_LONGER))]
-        with torch.autocast(like.device.type, torch.bfloat16, enabled=has_bfloat16(like.device)):
+            count = [round(model.iterations * rng.choice(longer))]
+        with torch.autocast("cpu", torch.bfloat16, enabled=has_bfloat16(like.device)):
             results = [model(crops.noisy, crops.numbers, *count) for crops in batches]
-        return torch.cat([x.losses(u) for x, u in zip(batches, results, strict=True)]).mean()
+        loss = torch.cat([x.losses(u) for x, u in zip(batches, results, strict=True)]).mean()
+        if isinstance(model, Alone):
+            some = rng.integers(len(examples), size=_READINGS)
+            blurred = numbers[some] + rng.normal(0, _BLUR, numbers[some].shape)
+            loss = loss + _READING * model.misreading(
+                *(torch.from_numpy(x).to(like) for x in (blurred, levels[some]))
+            )
+        return loss
 
-    settings = {"batch_size": batch_size, "seed": seed, "examples": len(examples)}
+    settings = {
+        "batch_size": batch_size,
+        "seed": seed,
+        "examples": len(examples),
+        **(identity or {}),
+    }
     try:
         history = descend(model, loss_at, steps, learning_rate, checkpoint, settings, progress)
     finally:
         for values in of_the_solver:
             values.requires_grad_()
     return {"steps": steps, "learning_rate": learning_rate} | settings | history
+
+
+def record(history: dict[str, Any]) -> dict[str, Any]:
+    """Return what to keep of a training: its losses as the means of at most 50 stretches."""
+    stretches = np.array_split(history["loss"], min(len(history["loss"]), 50))
+    return history | {"loss": [round(float(x.mean()), 4) for x in stretches]}

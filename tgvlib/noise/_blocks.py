@@ -31,12 +31,15 @@ class Blocks(NamedTuple):
         Which of them are nowhere blank or saturated.
     low, span : array (C,)
         The usual range of each channel. It ignores blank areas and stray values.
+    blank : array (C,) or None
+        The commonest value of the blocks that are the same throughout, in the image's own units.
     """
 
     pixels: np.ndarray
     sound: np.ndarray
     low: np.ndarray
     span: np.ndarray
+    blank: np.ndarray | None
 
 
 def blocks_of(
@@ -70,7 +73,10 @@ def blocks_of(
     low, high, sound = zip(*map(_judged, pixels, blanks), strict=True)
     start, span = np.array(low), np.where(np.greater(high, low), np.subtract(high, low), 1)
     scaled = (pixels - start[:, None, None]) / span[:, None, None]
-    return Blocks(scaled.clip(-_ROOM, 1 + _ROOM).astype(np.float32), np.stack(sound), start, span)
+    scaled = scaled.clip(-_ROOM, 1 + _ROOM).astype(np.float32)
+    values, counts = np.unique(blanks, axis=1, return_counts=True)
+    blank = values[:, counts.argmax()] if blanks.size else None
+    return Blocks(scaled, np.stack(sound), start, span, blank)
 
 
 def _judged(pixels: np.ndarray, blanks: np.ndarray) -> tuple[float, float, np.ndarray]:

@@ -42,10 +42,10 @@ def calm_levels(energy: np.ndarray) -> np.ndarray:
     return np.sqrt(variances)
 
 
-def is_in_doubt(levels: np.ndarray, noise: float) -> bool:
-    """Tell whether a plane has a strong, even and smooth grain, little of it called noise."""
+def is_in_doubt(levels: np.ndarray) -> bool:
+    """Tell whether a plane has a strong, even and smooth grain, even where it is calmest."""
     (_, coarse, middle, _, fine), usual = levels[0], levels[SHARES.index(0.5), 2]
-    return bool(middle > 0.06 and middle > 6 * fine and usual < 1.3 * middle and noise < coarse / 4)
+    return bool(coarse > 0.05 and middle > 6 * fine and usual < 1.6 * middle)
 
 
 def features(levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -2,14 +2,14 @@
 
 import itertools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from .._common.colour import BASIS
 from . import _photons, _white
 from ._blocks import FREQUENCY, SIDE, Blocks, blocks_of, energies
-from ._camera import Network, calm_levels, is_in_doubt, planes_of, shipped_network
+from ._camera import BANDS, Network, calm_levels, is_in_doubt, planes_of, shipped_network
 from ._photons import Photons
 
 _FEWEST_SOUND = 0.1  # of the blocks that are not blank
@@ -17,6 +17,7 @@ _FEWEST_FOR_A_SPECTRUM = 300  # blocks
 _QUANTILES = (np.arange(64) + 0.5) / 64
 _THICK = 1.6  # times as coarse as the finest plane
 _WHITE_ENOUGH = 2  # how much rougher than on the finest scale the calm blocks may be
+_FAR_FROM_WHITE = 5  # how much stronger than σ the middle waves of the calmest blocks are then
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,7 @@ class Noise:
     textures: tuple[np.ndarray, ...] = ()  # of each plane: quantiles of its blocks' fine detail
     in_doubt: bool = False  # whether what was taken for texture could well be a camera's noise
     levels: np.ndarray | None = None  # the table of `calm_levels` for each plane
+    blank: np.ndarray | None = None  # the value of each channel where the image is blank
 
 
 def estimate(
@@ -91,11 +93,13 @@ def estimate(
     ):
         found = (network or shipped_network(len(channels))).level(levels)
         camera = tuple(float(unit * level) for level in found)
-        in_doubt = is_in_doubt(levels[0], found[0])
+        in_doubt = is_in_doubt(levels[0])
     fine = (np.quantile(x[:, FREQUENCY > 3].mean(1), _QUANTILES) for x in energy)
     textures = tuple(unit * np.sqrt(x) for x in fine)
-    photons = _photons_in(blocks, chosen)
-    return Noise(sigma, camera, photons, step, low, high, textures, in_doubt, unit * levels)
+    if channels.ndim == 4:  # nothing knows a scanner's smooth noise from a smooth anatomy
+        in_doubt = bool(0 < _FAR_FROM_WHITE * sigma[0] < unit * levels[0, 0, BANDS.index((3, 4))])
+    details = textures, in_doubt, unit * levels, blocks.blank
+    return Noise(sigma, camera, _photons_in(blocks, chosen), step, low, high, *details)
 
 
 def _finest_planes(shape: tuple[int, ...], spacing: tuple[float, ...]) -> list[tuple[int, int]]:
@@ -113,7 +117,8 @@ def _of_complex_values(
     a, b = (estimate(part, gaps, spacing=spacing) for part in (turned.real, turned.imag))
     # Noise in two parts makes a vector √2 times as long, and the weights answer to that.
     sigma, step = math.hypot(*a.sigma, *b.sigma), math.hypot(*a.step, *b.step)
-    return replace(a, sigma=(sigma,), camera=(0.0,), photons=None, step=(step,), textures=())
+    blank = None if a.blank is None or b.blank is None or a.blank or b.blank else a.blank
+    return Noise((sigma,), (0.0,), None, (step,), a.low, a.high, blank=blank)
 
 
 def _mean_step(blocks: np.ndarray) -> float:

@@ -118,6 +118,7 @@ class Problem:
         L: Tensor,
         boundary: str,
         spacing: tuple[float, ...] = (),
+        gains: Tensor | None = None,
     ) -> "Problem":
         """Lay out a data term on images (B, M, N), with weights (B,) or as in `Inputs`."""
         f, reach = G.f, max(*K.shape[2:], *L.shape[2:]) // 2
@@ -128,7 +129,7 @@ class Problem:
             canvas.lay_out(alpha.to(K) if alpha.ndim > 1 else per_image(alpha.to(K), K[None]))
             for alpha in (alpha1, alpha0)
         )
-        gains = torch.stack([gain(L), gain(K)])
+        gains = torch.stack([gain(L), gain(K)]) if gains is None else gains
         return cls(G, alpha1, alpha0, K, L, canvas, canvas.valid(f.device), gains)
 
     @classmethod

@@ -34,6 +34,11 @@ class Choices(NamedTuple):
     network: Network | None = None  # an experiment's, in place of the shipped one
     cell: Spacing = Spacing()
     local: Tensor | None = None  # a factor for each pixel, once `strength` and `sigma` are numbers
+    levels: Tensor | None = None  # the part of that factor which is due to σ
+
+    def factors(self) -> Tensor | None:
+        """Return `local` to solve with. Its zeros are put back, so others need not notice them."""
+        return None if self.local is None else torch.where(self.local > 0, self.local, 1)
 
     def checked(self, shape: tuple[int, ...]) -> "Choices":
         """Fit the maps to an image of this shape, and gather those of strength and σ in `local`."""
@@ -41,10 +46,11 @@ class Choices(NamedTuple):
             None if alpha is None else _on_pixels(as_map(alpha, name, shape, filters=True), shape)
             for name, alpha in (("alpha1", self.alpha1), ("alpha0", self.alpha0))
         )
-        sigma, strength = self.sigma, self.strength
+        sigma, strength, relative = self.sigma, self.strength, None
         if sigma is not None and (levels := as_map(sigma, "sigma", shape)).ndim and alpha1 is None:
             sigma = _mean_where_positive(levels)
             strength = levels / (sigma or 1) * as_map(strength, "strength", shape).to(levels)
+            relative = torch.where(levels > 0, levels / (sigma or 1), 1).expand(shape)
         if isinstance(strength, numbers.Real | str):
             if isinstance(strength, str) or not 0 <= float(strength) < math.inf:
                 raise ValueError(
@@ -55,7 +61,8 @@ class Choices(NamedTuple):
         # The number is what most of the image gets, or 1 if the map lies on both sides of that.
         usual = min(float(factors.detach().max()), max(_mean_where_positive(factors), 1))
         local = factors / (usual or 1)
-        return self._replace(alpha1=alpha1, alpha0=alpha0, sigma=sigma, strength=usual, local=local)
+        checked = self._replace(alpha1=alpha1, alpha0=alpha0, sigma=sigma, strength=usual)
+        return checked._replace(local=local, levels=relative)
 
 
 class Plane(NamedTuple):
@@ -66,9 +73,7 @@ class Plane(NamedTuple):
     scheme: Scheme | PathLike
     sigma: Tensor | None = None  # the level of the noise that the weights answer to
     noise: str | None = None  # "white", "camera", "photon" or "none"
-    detail: float = 1.0  # how far the image stands out of that noise
-    chrominance: bool = False
-    step: float = 0.0  # the mean step between squares of 2×2 pixels
+    by_maps: bool = False  # whether a predictor's maps took the place of these weights
 
     def weights(self, local: Tensor | None) -> tuple[Tensor, Tensor]:
         """Return α1 and α0, times a factor for each pixel if there is one."""
@@ -105,7 +110,6 @@ def choose(
             plane = Plane(alpha1, 2 * given.cell.unit * shared, _either(given.scheme, DEFAULT))
         else:
             plane = _in_units_of_length(_for_noise(given, noise, n, gain, least), given.cell)
-            plane = plane._replace(step=noise.step[n])
         if given.alpha0 is not None:
             plane = plane._replace(alpha0=boost * wide(as_tensor(given.alpha0, "alpha0")))
         alpha1, alpha0 = (given.strength * alpha for alpha in (plane.alpha1, plane.alpha0))
@@ -117,8 +121,6 @@ def _for_noise(given: Choices, noise: Noise, n: int, gain: float, least: float) 
     estimated = max(noise.sigma[n], least * (noise.high - noise.low))
     sigma = _number(estimated if given.sigma is None else given.sigma, "sigma")
     stands_out = float(detail(noise.step[n], sigma.detach())) if sigma else 1.0
-    if not noise.textures:  # nothing is known of a strip, so it gets no short cut for flat images
-        stands_out = max(stands_out, _WEAK)
     learned = "natural" if given.cell.dims == 2 else "volume"
     if learned == "natural" and stands_out > _WEAK and noise.textures and not (n or least):
         learned = "natural-weak"
@@ -126,14 +128,14 @@ def _for_noise(given: Choices, noise: Noise, n: int, gain: float, least: float) 
     scheme = get_scheme(name, given.cell.dims)
     alpha1, alpha0 = weights_for_noise(scheme, detail_for(scheme, noise, n, sigma), sigma)
     kind = "white" if sigma else "none"
-    white = Plane(gain * alpha1, gain * alpha0, name, sigma, kind, stands_out, n > 0)
+    white = Plane(gain * alpha1, gain * alpha0, name, sigma, kind)
     if given.sigma is not None or not noise.camera[n]:
         return white
     level = _number(noise.camera[n], "sigma")
     name = _either(given.scheme, "natural" if given.alpha0 is None else DEFAULT)
     gain *= _GREY if len(noise.camera) == 1 else 1
     alpha1, alpha0 = weights_for_camera(get_scheme(name), level, chrominance=n > 0)
-    camera = Plane(gain * alpha1, gain * alpha0, name, level, "camera", _WEAK, n > 0)
+    camera = Plane(gain * alpha1, gain * alpha0, name, level, "camera")
     return max(white, camera, key=lambda plane: float(plane.alpha1))
 
 

@@ -10,7 +10,7 @@ from .._common.arrays import Array, as_float_image, as_images, as_tensor, white_
 from .._common.devices import CPU, memory
 from .._common.spacing import shape_of
 from .._common.warnings import advise
-from ..noise import Noise
+from ..noise import Noise, blank_areas
 from . import _gaps
 from ._choices import Choices, Plane, choose, measure
 from ._colour import channels_first, has_alpha
@@ -64,8 +64,9 @@ class Plan(NamedTuple):
     tamed: Tensor  # those, with their outliers drawn in
     data: Tensor  # those, with the noise of counted photons made even
     planes: list[Plane]
-    span: float | None = None  # the range of the data, without outliers
+    noise: Noise | None = None  # that of the data
     photons: Any = None  # for each channel, how its noise was made even
+    blank: Tensor | None = None  # where the image is of one value, and stays so
 
     @classmethod
     def of(cls, channels: Tensor, given: Choices, gaps: np.ndarray | None) -> "Plan":
@@ -73,11 +74,7 @@ class Plan(NamedTuple):
         noise = measure(channels, given, gaps)
         if noise is None:
             return cls(channels, channels, channels, choose(given, None, len(channels)))
-        if noise.in_doubt and given.sigma is None and given.strength == 1:
-            advise(
-                "The image is nowhere calm: it is texture all over, or has noise that is not "
-                "white. It was taken for texture. If it is noise, raise strength, to 5 for a start."
-            )
+        blank = blank_areas(channels, noise.blank)
         data = tamed = _tamed(channels, noise)
         photons = noise.photons if given.sigma is None and given.alpha0 is None else None
         if photons:
@@ -85,14 +82,15 @@ class Plan(NamedTuple):
             noise = measure(data, given, gaps) or noise
         planes = choose(given, noise, len(channels))
         planes = [plane._replace(noise="photon") for plane in planes] if photons else planes
-        return cls(channels, tamed, data, planes, noise.high - noise.low, photons)
+        return cls(channels, tamed, data, planes, noise, photons, blank)
 
     def put_back(self, u: Tensor) -> Tensor:
         """Return the restored channels, given the solution for `data`."""
         if self.photons:
             each = zip(self.photons, u, self.tamed, strict=True)
             u = torch.stack([line.restore(solved, given) for line, solved, given in each])
-        return u if self.tamed is self.channels else u + (self.channels - self.tamed)
+        u = u if self.tamed is self.channels else u + (self.channels - self.tamed)
+        return u if self.blank is None else torch.where(self.blank, self.channels, u)
 
 
 def _tamed(channels: Tensor, noise: Noise) -> Tensor:

@@ -2,17 +2,24 @@
 
 from typing import Any, NamedTuple
 
-from .._common.arrays import Array, Weight
+import torch
+
+from .._common.arrays import Array, Weight, like
+from .._common.devices import Device
 from .._common.files import PathLike
 from .._common.spacing import Lengths, Spacing
+from ..maps import Predictor
 from ..schemes import Scheme
+from ..solver import Options
 from ._choices import Choices, Plane
+from ._one_plane import PlaneDenoiser
 from ._plan import Plan, prepared, without_alpha
 from ._planes import groups_of
+from ._predicted import by_maps, predict, predictor_for
 
 
 class Settings(NamedTuple):
-    """What `denoise` finds and chooses for one plane.
+    """What `denoise` finds in one plane, and the one weight that ``maps=False`` gives it.
 
     Attributes
     ----------
@@ -43,7 +50,10 @@ def automatic_settings(
     strength: Weight = 1.0,
     spacing: Lengths = None,
 ) -> list[Settings]:
-    """Return what `denoise` would estimate and choose for these arguments, without solving.
+    """Return the noise that `denoise` finds, and what it would choose with ``maps=False``.
+
+    That is also what it chooses for a named scheme, a volume or a complex image. Otherwise the
+    default call has a weight for each filter at each pixel, which `weight_maps` returns.
 
     There is one entry for a grey image. For a colour image there are three: the luminance and the
     two chrominances. Any other number of channels gets one each.
@@ -67,3 +77,65 @@ def _settings(plane: Plane, given: Choices, parts: int) -> Settings:
     alpha1, alpha0 = (alpha.numpy() if alpha.ndim else float(alpha) for alpha in weights)
     sigma = float(plane.sigma or 0) / parts**0.5
     return Settings(str(plane.noise), sigma, alpha1, alpha0, plane.scheme)
+
+
+class WeightMaps(NamedTuple):
+    """The problem that the default call solves for one plane.
+
+    Attributes
+    ----------
+    data : array (M, N)
+        The plane: the grey image as floats, the luminance, or a chrominance. For counted photons it
+        is on the scale of Anscombe's transform.
+    alpha1, alpha0 : array (filters, M, N)
+        The weights, on the scale of `data`.
+    scheme : Scheme
+        The predictor's filters.
+    """
+
+    data: Array
+    alpha1: Array
+    alpha0: Array
+    scheme: Scheme
+
+
+def weight_maps(
+    image: Array,
+    *,
+    maps: Predictor | PathLike = "default",
+    sigma: Weight | None = None,
+    channel_axis: int | None = None,
+    strength: Weight = 1.0,
+    device: Device = None,
+) -> list[WeightMaps]:
+    """Return the maps that `denoise` predicts for these arguments, with an entry for each plane.
+
+    `solve` with them gives what `denoise` does with a `tol`. Without one, `denoise` stops after a
+    fixed count, up to about a fifth of the noise's σ from there.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from tgvlib import denoise, solve
+    >>> noisy = np.random.default_rng(0).normal(np.tri(48, 64), 0.1)
+    >>> (found,) = weight_maps(noisy)
+    >>> found.alpha1.shape
+    (8, 48, 64)
+    >>> u = solve(found.data, found.alpha1, found.alpha0, scheme=found.scheme).u
+    >>> bool(np.std(u - denoise(noisy)) < 0.02)
+    True
+    """
+    given = Choices(None, None, sigma, None, strength)
+    channels, gaps, given = prepared(image, given, channel_axis)
+    if not (predictor := predictor_for(maps, given, channels)):
+        raise ValueError("maps is False, so there are none. Use automatic_settings.")
+    found = []
+    for group in groups_of(without_alpha(channels, given)):
+        plan, options = Plan.of(group, given, gaps), Options(device=device, progress=False)
+        with torch.no_grad():  # only the result tells whether the predictor must be given σ
+            _, final = by_maps(predictor, plan, PlaneDenoiser(given, options, "auto", True))
+        prediction = predict(predictor, plan, final, device)
+        for plane in zip(*prediction.arrays(), strict=True):
+            data, alpha1, alpha0 = (like(x, image) for x in plane)
+            found.append(WeightMaps(data, alpha1, alpha0, predictor.scheme))
+    return found

@@ -74,16 +74,17 @@ def in_tiles(
     periodic: bool,
     dims: int | None = None,
     multiple: int = 1,
+    margin: int | None = None,
 ) -> Tensor:
     """Apply `restore` to tiles of f, until no seam has an RMS step above `allowed`.
 
     It is told how to cut out the tile, and the share of the tolerance that it may use. A second
     attempt gets less, as the step may have been the solver's. Only the last `dims` axes are cut,
-    and every window starts at a `multiple`.
+    and every window starts at a `multiple`. `margin` is that of the first attempt.
     """
     shape = f.shape[-(dims or f.ndim) :]
     cores: list[Box] = list(itertools.product(*(_cuts(side, tile, multiple) for side in shape)))
-    first = _FIRST_MARGIN if len(shape) == 2 else _FIRST_MARGIN // 3  # it costs a volume far more
+    first = margin or _FIRST_MARGIN // (1 if len(shape) == 2 else 3)  # it costs a volume far more
     first += -first % multiple
     u, margin = torch.empty_like(f), first
     widest = max(tile // 2 // multiple * multiple, 4 * first)

@@ -2,8 +2,8 @@
 
 `_minimise` moves the problem to the solver's units, and `_driver` chooses a method. `_loop` then
 iterates on one of the `_backends`, asks `_stopping` for the error, and lets `_balance` adapt the
-steps. `_bounds` certifies the result, and `_autograd` differentiates it. `_sprint` is the
-short cut that `denoise` takes when nothing is asked of its accuracy.
+steps. `_bounds` certifies the result, and `_autograd` differentiates it. `_counted` takes a
+fixed count of the same iterations, for a network's layer and for predicted maps.
 """
 
 from ._autograd import check_differentiable
@@ -17,7 +17,6 @@ from ._options import MAX_ITER, Options, check_limits
 from ._result import Result
 from ._run import Run
 from ._solve import solve
-from ._sprint import Schedule, Sprint
 from ._stopping import Value, range_of_a_result
 from ._trivial import costs_nothing
 

@@ -33,9 +33,6 @@ class Iteration(Protocol):
     def run(self, steps: Steps, count: int) -> None:
         """Take `count` iterations."""
 
-    def finish(self, steps: Steps) -> Tensor:
-        """Take a last iteration, and return u. The other fields may be left half done."""
-
     def filter_gradients(self) -> tuple[Tensor, Tensor]:
         """Return the gradients of each image's loss with respect to K and to L."""
 
@@ -72,11 +69,6 @@ class TorchIteration:
             self._take(steps, count % ITERATIONS_PER_CALL, compiled=False)
         self._eager_budget -= count
         self._compile_if_due()
-
-    def finish(self, steps: Steps) -> Tensor:
-        """Take a last iteration, and return u."""
-        self.run(steps, 1)
-        return self.state.u
 
     def _take(self, steps: Steps, count: int, compiled: bool) -> None:
         states = self.state, self.adjoint

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .. import spectral
 from .._common.devices import exactly, move
-from ..problem import Problem
+from ..problem import Problem, Steps
 from ._unrolled import RELAXATION, SLACK_IN_THE_FIT, unrolled
 
 if TYPE_CHECKING:
@@ -23,11 +23,12 @@ class Counted:
 
     def __init__(self, tau: Tensor, count: int, backend: str = "auto") -> None:
         self.tau, self.count, self.backend = tau, count, backend
+        self.gains: Tensor | None = None  # those of the last problem, which the next may reuse
         self._courses: dict[torch.Size, Course] = {}
 
     def __call__(self, problem: Problem) -> Tensor:
         """Return u on the canvas."""
-        G = problem.G
+        G, self.gains = problem.G, problem.gains
         tau = move(self.tau, G.f.device, G.f.dtype)
         # The kernels know the gradient for the weights, and no other.
         learned = any(x.requires_grad for x in (G, tau, problem.K, problem.L))
@@ -38,13 +39,15 @@ class Counted:
         from ..kernels import Course, fused_count  # programs on a GPU are spared Numba's import
 
         if G.f.shape not in self._courses:
-            gains = torch.nn.functional.pad(problem.gains, (1, 1), value=1)
-            tau = exactly(tau[None]) / gains**2
-            only_v = tau * tau.new_tensor([0, 1, 1, SLACK_IN_THE_FIT])
             with torch.no_grad():
-                fit, steps = (
-                    spectral.steps_for(problem, x.detach(), safety=1) for x in (only_v, tau)
-                )
-            fit, steps = fit._replace(tau_slack=0 * fit.tau_slack), steps._replace(rho=RELAXATION)
-            self._courses[G.f.shape] = Course(fit, steps, self.count)
+                self._courses[G.f.shape] = Course(*_steps(problem, tau), self.count)
         return fused_count(problem, self._courses[G.f.shape])
+
+
+def _steps(problem: Problem, tau: Tensor) -> tuple[Steps, Steps]:
+    """Return the steps of the fit, in which only v moves, and those of the iterations."""
+    tau = exactly(tau[None]) / torch.nn.functional.pad(problem.gains, (1, 1), value=1) ** 2
+    only_v = tau * tau.new_tensor([0, 1, 1, SLACK_IN_THE_FIT])
+    # The force is that of the extrapolated p, which is twice the step. So that gets half of σ.
+    fit, steps = spectral.steps_for(problem, only_v, safety=2), spectral.steps_for(problem, tau, 1)
+    return fit._replace(tau_slack=0 * fit.tau_slack, rho=RELAXATION), steps._replace(rho=RELAXATION)

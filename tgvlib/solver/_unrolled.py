@@ -41,7 +41,7 @@ def unrolled(problem: Problem, tau: Tensor, count: int) -> Tensor:
 
     pull = G.operator and Pull(G.operator, G.operator.gradient, torch.zeros_like(canvas.crop(u)))
     for done in range(count):
-        m = project(y)
+        m = project(y) if done else y
         z_u, z_L, z_K, z_slack = (a.lerp(b, 2) for a, b in zip(y, m, strict=True))
         if pull:  # then G is a squared error that follows the operator: see `fidelity._operator`
             G = G.with_data(canvas.extend(pull.ascend(canvas.crop(u), RELAXATION)), G.weight)

@@ -10,10 +10,6 @@ from torch import Tensor
 
 from .._common.colour import YCBCR
 
-ADVICE = (
-    "The image has the blocks of a heavily compressed JPEG, which are no noise. "
-    "Give the JPEG file to dejpeg instead."
-)
 _GAP = 2, 13  # in grey levels: from above the decoder's rounding to the steps of quality 40
 _LOWEST = np.isin(np.indices((8, 8)).sum(0), (1, 2))
 _BLOCKS = 20  # along each axis, which keeps the test quick

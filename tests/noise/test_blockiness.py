@@ -9,7 +9,7 @@ from PIL import Image
 from skimage import data
 
 from tgvlib.datasets import add_noise
-from tgvlib.restore import has_jpeg_blocks
+from tgvlib.noise import has_jpeg_blocks
 
 
 def decoded(image, quality):
