@@ -111,7 +111,7 @@ def weight_maps(
     """Return the maps that `denoise` predicts for these arguments, with an entry for each plane.
 
     `solve` with them gives what `denoise` does with a `tol`. Without one, `denoise` stops after a
-    fixed count, up to about a fifth of the noise's σ from there.
+    fixed count, which on photographs ends about a fifth of the noise's σ from there.
 
     Examples
     --------
@@ -122,7 +122,7 @@ def weight_maps(
     >>> found.alpha1.shape
     (8, 48, 64)
     >>> u = solve(found.data, found.alpha1, found.alpha0, scheme=found.scheme).u
-    >>> bool(np.std(u - denoise(noisy)) < 0.02)
+    >>> bool(np.std(u - denoise(noisy, tol=1e-3)) < 0.003)
     True
     """
     given = Choices(None, None, sigma, None, strength)
