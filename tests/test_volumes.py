@@ -128,7 +128,8 @@ def test_automatic_weights_do_not_depend_on_the_unit_of_length(image):
 def test_the_default_call_beats_slices_and_is_near_its_minimiser():
     quick, exact = (rms(denoise(NOISY, spacing=CUBES, **x) - CLEAN) for x in ({}, {"tol": 5e-4}))
     assert 20 * np.log10(quick / exact) < 0.05
-    assert 20 * np.log10(rms(np.stack([denoise(f) for f in NOISY]) - CLEAN) / quick) > 1
+    by_slices = np.stack([denoise(f, maps=False) for f in NOISY])  # one weight, as for a volume
+    assert 20 * np.log10(rms(by_slices - CLEAN) / quick) > 1
 
 
 @pytest.mark.parametrize("sigma", [0.03, 0.08])
@@ -137,7 +138,7 @@ def test_the_default_call_beats_slices_on_sharp_borders_too(sigma):
     clean = np.where((z - 9) ** 2 / 60 + (y - 17) ** 2 / 220 + (x - 21) ** 2 / 150 < 1, 0.8, 0)
     clean[5:12, 10:19, 16:27] = 0.4
     noisy = add_noise(clean, sigma)
-    by_slices = np.stack([denoise(f) for f in noisy])
+    by_slices = np.stack([denoise(f, maps=False) for f in noisy])
     assert 20 * np.log10(rms(by_slices - clean) / rms(denoise(noisy, spacing=CUBES) - clean)) > 1
 
 

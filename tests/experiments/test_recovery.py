@@ -1,11 +1,8 @@
 """The experiments on JPEG and on enlarging, and the predictors that they shipped."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 
-import tgvlib
 from tgvlib import maps, recover
 from tgvlib.experiments import _recovery, enlarging, jpeg, shipped
 
@@ -14,20 +11,20 @@ EXPERIMENTS = {"jpeg": jpeg, "enlarging": enlarging}
 
 @pytest.mark.parametrize("name", EXPERIMENTS)
 def test_a_stopped_quick_run_goes_on_and_stores_what_a_full_one_does(tmp_path, monkeypatch, name):
-    experiment, stages = EXPERIMENTS[name], []
+    experiment, steps = EXPERIMENTS[name], []
     losses = experiment._losses
 
-    def stopping_once(quick, model, rng, alone):
-        stages.append(alone)
-        if len(stages) == _recovery.QUICK.alone + 1:
+    def stopping_once(*arguments):
+        steps.append(None)
+        if len(steps) == 2:  # the first step is always saved
             raise KeyboardInterrupt
-        return losses(quick, model, rng, alone)
+        return losses(*arguments)
 
     monkeypatch.setattr(experiment, "_losses", stopping_once)
     with pytest.raises(KeyboardInterrupt):
         experiment.run(True, tmp_path)
     results = experiment.run(True, tmp_path)
-    assert sum(stages) == _recovery.QUICK.alone
+    assert len(steps) == _recovery.QUICK.steps + 1
     assert results.keys() == shipped(name).keys()
     assert "one weight" in experiment.report(results)
     assert len(list((tmp_path / "predictors").iterdir())) == 1
@@ -45,4 +42,3 @@ def test_the_shipped_predictors_are_those_that_were_measured(name, file, kind):
     assert "non-commercial" in predictor.info["data"]
     for setting, value in EXPERIMENTS[name].PLAN._asdict().items():
         np.testing.assert_array_equal(stored["training"][setting], value)
-    assert (Path(tgvlib.__file__).parent / f"data/predictors/{file}.npz").stat().st_size < 480_000

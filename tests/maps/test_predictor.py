@@ -172,3 +172,12 @@ def test_a_gpu_trains_and_predicts_as_the_cpu_does(kind):
     np.testing.assert_allclose(found, expected, atol=2e-4)
     assert learned.network.head.weight.is_cpu
     assert learned.network.head.weight.any()
+
+
+def test_half_precision_shrinks_the_file_and_hardly_changes_the_result(tmp_path):
+    full, half = tmp_path / "full.npz", tmp_path / "half.npz"
+    learned = maps.learn(NOISY, CLEAN, steps=1, batch_size=1)  # which fills all the digits again
+    learned.save(full)
+    learned.save(half, half=True)
+    assert half.stat().st_size < 0.5 * full.stat().st_size
+    assert np.std(denoise(NOISY[0], maps=half) - denoise(NOISY[0], maps=full)) < 0.01 * 0.1

@@ -218,12 +218,9 @@ def test_the_stored_figures_say_what_the_book_does():
         assert leads(scores, "default", "one weight").mean() > 0
 
 
-def test_a_predictor_that_takes_texture_for_grain_is_told_sigma(monkeypatch):
-    f, ordinary = add_noise(CLEAN, 0.005), tgvlib.maps.Predictor.maps
-
-    def overeager(self, planes, numbers, **options):
-        blind = numbers[0, -1] == 0
-        return [x + 50 * blind for x in ordinary(self, planes, numbers, **options)]
-
-    monkeypatch.setattr(tgvlib.maps.Predictor, "maps", overeager)
-    assert rms(denoise(f) - CLEAN) < 0.005
+@pytest.mark.parametrize("name", ["grass", "gravel", "astronaut", "coffee"])
+@pytest.mark.parametrize("sigma", [0.01, 0.02])
+def test_texture_under_faint_noise_is_not_taken_for_grain(name, sigma):
+    clean = getattr(data, name)()[200:328, 100:260] / 255
+    f = add_noise(clean, sigma)
+    assert lead(denoise(f, channel_axis=-1 if f.ndim == 3 else None), f, clean) > -0.1

@@ -106,14 +106,19 @@ def _plain(note: Any) -> Any:
 
 
 def write_archive(
-    path: PathLike, kind: str, version: int, arrays: Mapping[str, Any], notes: Mapping[str, Any]
+    path: PathLike,
+    kind: str,
+    version: int,
+    arrays: Mapping[str, Any],
+    notes: Mapping[str, Any],
+    compressed: bool = False,
 ) -> None:
     """Store arrays, and notes as JSON, under a format's name and version."""
     text = json.dumps(dict(notes), default=_plain)
     header = {"format": f"tgvlib {kind}", "version": version, "notes": text}
     entries: dict[str, Any] = {**header, **arrays}
     with atomic_write(path) as file:
-        np.savez(file, **entries)
+        (np.savez_compressed if compressed else np.savez)(file, **entries)
 
 
 def array_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:

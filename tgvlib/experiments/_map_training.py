@@ -1,4 +1,4 @@
-"""How the shipped predictors, and three small rivals, are trained."""
+"""How the shipped predictors, and three rivals, are trained."""
 
 import functools
 from collections.abc import Callable
@@ -13,12 +13,12 @@ from torch import nn
 from .._common.devices import preferred_device
 from .._common.provenance import hardware
 from ..datasets import natural_photographs, simulated_camera
-from ..maps import SHIPPED, Alone, Example, Predictor, record, train
+from ..maps import Alone, Example, Predictor, record, train
 from . import _map_scores, _mixture, _polyu
 from ._store import SEED, Store
 
 _PHOTOGRAPHS = 190  # of the 200 in the training split. The others were watched during development
-_EXAMPLES, _OF_WHITE_NOISE, _HARD = 7000, 1200, 1400
+_EXAMPLES, _OF_WHITE_NOISE = 14_000, 2000
 _DATA = "BSDS500's training split, PolyU without every third subject, and drawings"
 
 
@@ -27,29 +27,24 @@ class Stage(NamedTuple):
     steps: int
     batch_size: int = 8
     learning_rate: float = 2e-3
-    # How many times over the examples of white noise alone, and the hard ones, join the mixture.
-    more: tuple[int, int] = (0, 0)
-    longest: float = 2.5  # the count of iterations in every eighth step, over the usual one
-    start: str | None = None
+    white: int = 0  # how many times over the examples of white noise alone join the mixture
 
 
 _FINAL = functools.partial(Predictor, colour_steps=(1, 0.5, 0.1, 0.1))
+_LARGE: dict[str, Any] = {"widths": (72, 96), "blocks": (1, 3)}
+# Each network first denoises by itself, and then chooses maps. That takes a lower rate: no loss holds
+# back a weight that is already huge or tiny, and at 0.002 the network's numbers ran away.
 STAGES = {
-    "alone": Stage(Alone, 6000, 12, 3e-3),
-    "maps": Stage(Predictor, 8500, start="alone"),
-    "harder": Stage(Predictor, 2300, 8, 7e-4, (4, 3), start="maps"),
-    "default": Stage(_FINAL, 1700, 8, 5e-4, (7, 4), 5, "harder"),
-    "best": Stage(
-        functools.partial(_FINAL, iterations=10, blocks=(2, 6)), 1250, 8, 6e-4, (12, 4), 4, "harder"
+    "default": (Stage(Alone, 9000, white=1), Stage(_FINAL, 5500, 8, 9e-4, white=1)),
+    "best": (
+        Stage(functools.partial(Alone, **_LARGE), 8000, white=5),
+        Stage(functools.partial(_FINAL, "natural-best", 6, **_LARGE), 6800, 6, 7e-4, white=8),
     ),
 }
-_SMALL: dict[str, Any] = {"widths": (32, 48), "blocks": (1, 2)}
 RIVALS = {
-    "a map for each filter": Stage(functools.partial(Predictor, **_SMALL), 1000, 6, 3e-3),
-    "a map for each order": Stage(
-        functools.partial(Predictor, each_filter=False, **_SMALL), 1000, 6, 3e-3
-    ),
-    "the network alone": Stage(functools.partial(Alone, **_SMALL), 3200, 6, 3e-3),
+    "a map for each filter": Stage(Predictor, 700, 6),
+    "a map for each order": Stage(functools.partial(Predictor, each_filter=False), 700, 6),
+    "the network alone": Stage(Alone, 1600, 6),
 }
 
 
@@ -68,13 +63,7 @@ def _sources(quick: bool) -> _mixture.Sources:
 
 
 def _examples(quick: bool) -> list[Example]:
-    return _mixture.examples(
-        _sources(quick), range(6 if quick else _EXAMPLES), SEED, _mixture.SHARES
-    )
-
-
-def _hard(quick: bool) -> list[Example]:
-    return _mixture.examples(_sources(quick), range(2 if quick else _HARD), SEED + 1, _mixture.HARD)
+    return _mixture.examples(_sources(quick), range(6 if quick else _EXAMPLES), SEED)
 
 
 def white_noise(quick: bool) -> list[Example]:
@@ -104,30 +93,24 @@ def _trained(
         batch_size=batch_size,
         learning_rate=stage.learning_rate,
         seed=seed,
-        longer=(*[1] * 6, 1.5, stage.longest),
         checkpoint=path,
     )
     return model.cpu().requires_grad_(False), record(history)
 
 
-def train_the_predictors(store: Store, output: Path, quick: bool) -> dict[str, Any]:
-    examples, white, hard = _examples(quick), white_noise(quick), _hard(quick)
-    models: dict[str | None, nn.Module] = {}
-    histories = {}
-    for number, (name, stage) in enumerate(STAGES.items()):
-        checkpoint = output / "checkpoints" / f"{name}.npz"
-        chosen = examples + stage.more[0] * white + stage.more[1] * hard
-        model, histories[name] = _trained(
-            stage, models.get(stage.start), chosen, SEED + number, checkpoint, quick
-        )
-        models[name] = model
-        if isinstance(model, Predictor) and name in SHIPPED:
-            origin = {"command": store.command, "hardware": hardware(), "data": _DATA}
-            model.info = origin | {
-                "stages": {n: x for n, x in histories.items() if n == name or n not in SHIPPED}
-            }
-            (output / "predictors").mkdir(exist_ok=True)
-            model.save(output / "predictors" / f"{name}.npz", half=True)
+def train_predictor(name: str, store: Store, output: Path, quick: bool) -> dict[str, Any]:
+    """Train one of the shipped predictors, save it, and return the records of its stages."""
+    examples, white = _examples(quick), white_noise(quick)
+    model, histories = None, {}
+    for number, (part, stage) in enumerate(zip(("alone", "maps"), STAGES[name], strict=True)):
+        checkpoint = output / "checkpoints" / f"{name}-{part}.npz"
+        chosen = examples + stage.white * white
+        model, histories[part] = _trained(stage, model, chosen, SEED + number, checkpoint, quick)
+    assert isinstance(model, Predictor)
+    origin = {"command": store.command, "hardware": hardware(), "data": _DATA}
+    model.info = origin | {"stages": histories}
+    (output / "predictors").mkdir(exist_ok=True)
+    model.save(output / "predictors" / f"{name}.npz", half=True)
     return histories
 
 

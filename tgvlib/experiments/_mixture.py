@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from PIL import Image
+from scipy import ndimage
 
 from ..datasets import simulated_camera
 from ..maps import Example
@@ -19,6 +20,8 @@ from ._drawings import KINDS, Random, bell, between, field, hills, ramps, textur
 from ._polyu import Pair
 
 _UNSEEN = 0.0085  # a clean photograph may change by about this much
+# An image is measured whole, as `denoise` would measure it. To spare memory, a window is kept.
+_SIDES, _WINDOW = {64: 0.08, 96: 0.1, 144: 0.22, 192: 0.25, 256: 0.2, 320: 0.15}, 112
 
 
 class Sources(NamedTuple):
@@ -61,35 +64,49 @@ def _scene(rng: Random, sources: Sources, side: int) -> np.ndarray:
     """Return what a camera might see. Its many pixels make that softer than most photographs."""
     if rng.random() < 0.3:
         return _shot(rng, sources, side)[1]
-    return _photograph(rng, sources, side, between(rng, 1, 3))
+    return _photograph(rng, sources, side, between(rng, 0.9, 3.5))
+
+
+def _speckles(rng: Random, side: int, width: float) -> np.ndarray:
+    """Return smooth noise of variance 1, which a camera may have sharpened, or thinned out."""
+    fine = rng.choice([0, between(rng, 0.02, 0.3)])
+    coarse = rng.choice([0, between(rng, 0.1, 2), -rng.uniform(0.2, 0.7)])
+    noise = field(rng, side, bell(side, width) + fine + coarse * bell(side, 2.5 * width))
+    if rng.random() < 0.25:
+        noise -= 0.7 * noise.clip(-(threshold := rng.uniform(0.5, 2)), threshold)
+    return noise / noise.std()
 
 
 def _grain(rng: Random, clean: np.ndarray) -> np.ndarray:
     """Return noise of about 1 that is not white, and is coarser in the colours."""
-    side, width = (
-        clean.shape[-1],
-        between(rng, 0.4, 2.2) if rng.random() < 0.4 else rng.uniform(0.4, 1),
-    )
-
-    def smooth(width: float) -> np.ndarray:
-        tails = rng.choice([0, between(rng, 0.02, 0.3)]), rng.choice([0, between(rng, 0.1, 2)])
-        return field(rng, side, bell(side, width) + tails[0] + tails[1] * bell(side, 2.5 * width))
-
-    noise = smooth(width)[None]
+    side = clean.shape[-1]
+    width = between(rng, 0.4, 2.2) if rng.random() < 0.3 else rng.uniform(0.3, 0.9)
+    noise = _speckles(rng, side, width)[None]
     if len(clean) == 3:
         coarser, strength = width * between(rng, 1, 4), between(rng, 0.2, 1.3)
-        colours = np.stack([share * smooth(coarser) for share in (1, 0.6, rng.uniform(1, 1.4))])
+        shares = 1, 0.6, rng.uniform(1, 1.4)
+        colours = np.stack([share * _speckles(rng, side, coarser) for share in shares])
         noise = noise + strength * (colours - colours.mean(0))
     return noise
 
 
+def _unevenness(rng: Random, clean: np.ndarray) -> np.ndarray:
+    """Return a factor on a camera's noise: it is stronger in the shadows, and is left at edges."""
+    brightness = clean.mean(0)
+    edges = np.tanh(ndimage.gaussian_gradient_magnitude(brightness, 1.5) / 0.02)
+    power, at_edges = (rng.choice([0, rng.uniform(*ends)]) for ends in ((-1.5, 0.3), (0, 1.5)))
+    return (0.5 + brightness) ** power * (1 + at_edges * edges)
+
+
 def _stored(rng: Random, image: np.ndarray) -> np.ndarray:
-    """Return an image as it comes back from an 8-bit file, which is often a JPEG."""
+    """Return an image as it comes back from an 8-bit file, which is mostly a JPEG."""
     picture = Image.fromarray(
         np.rint(255 * np.moveaxis(image, 0, -1).clip(0, 1)).astype("u1").squeeze()
     )
-    if rng.random() < 0.6:
-        quality, subsampling = int(rng.integers(88, 100)), int(rng.integers(3))
+    if rng.random() < 0.8:
+        # Most programs save at quality 75 and halve the colours. A camera keeps more.
+        usual = rng.random() < 0.5
+        quality, subsampling = (75, 2) if usual else map(int, rng.integers([80, 0], [100, 3]))
         picture.save(file := io.BytesIO(), "JPEG", quality=quality, subsampling=subsampling)
         picture = Image.open(file)
     return np.moveaxis(np.atleast_3d(np.asarray(picture)), -1, 0) / 255
@@ -134,27 +151,24 @@ def fine_colour(rng: Random, sources: Sources, side: int) -> Example | None:
 def real_camera(rng: Random, sources: Sources, side: int) -> Example | None:
     """A real shot, perhaps with more of its noise, or with that noise laid on another scene."""
     noisy, clean = _shot(rng, sources, side)
-    if rng.random() < 0.6:
-        noise = (noisy - clean) * between(rng, 0.8, 2.5)
+    if rng.random() < 0.55:
+        noise = (noisy - clean) * between(rng, 0.6, 2.5)
         clean = _scene(rng, sources, side) if rng.random() < 0.7 else clean
-        noisy = np.rint(255 * (clean + noise).clip(0, 1)) / 255
+        noisy = _stored(rng, clean + noise)
     return Example.of(*_grey(rng, np.stack([noisy, clean]), 0.15))
 
 
 def simulated(rng: Random, sources: Sources, side: int) -> Example | None:
     scene, photons = np.moveaxis(_scene(rng, sources, side), 0, -1), between(rng, 30, 1000)
-    smoothing, quality, seed = rng.uniform(0, 0.9), *map(int, rng.integers([85, 0], [100, 2**31]))
+    smoothing, quality, seed = rng.uniform(0, 0.9), *map(int, rng.integers([75, 0], [100, 2**31]))
     pair = simulated_camera(scene, photons, smoothing=smoothing, quality=quality, seed=seed)
     return Example.of(*_grey(rng, np.moveaxis(np.stack(pair), -1, 1), 0.15))
 
 
 def grain(rng: Random, sources: Sources, side: int) -> Example | None:
-    clean = _grey(rng, _scene(rng, sources, side), 0.4)
-    level = between(rng, 0.006, 0.06) * (0.5 + clean.mean(0)) ** rng.choice(
-        [0, rng.uniform(-1.2, 0.3)]
-    )
-    noisy = clean + level * _grain(rng, clean)
-    return Example.of(_stored(rng, noisy) if rng.random() < 0.6 else noisy, clean)
+    clean = _grey(rng, _scene(rng, sources, side), 0.25)
+    noisy = clean + between(rng, 0.005, 0.05) * _unevenness(rng, clean) * _grain(rng, clean)
+    return Example.of(_stored(rng, noisy) if rng.random() < 0.75 else noisy, clean)
 
 
 def photons(rng: Random, sources: Sources, side: int) -> Example | None:
@@ -182,27 +196,32 @@ def no_noise(rng: Random, sources: Sources, side: int) -> Example | None:
 
 
 SHARES = {
-    white_noise: 43,
-    no_photograph: 17,
-    real_camera: 14,
-    no_noise: 9,
-    grain: 8,
+    white_noise: 46,
+    no_photograph: 15,
+    real_camera: 12,
+    grain: 12,
+    no_noise: 7,
     photons: 4,
-    simulated: 3,
+    simulated: 2,
     fine_colour: 2,
 }
-# To tell these apart is the hardest part, so the last stages get more of them.
-HARD = {real_camera: 55, no_noise: 20, grain: 15, photons: 10}
 
 
-def examples(sources: Sources, numbers: range, seed: int, shares: dict[Any, int]) -> list[Example]:
+def _window(rng: Random, example: Example) -> Example:
+    top, left = rng.integers(max(len(example.noisy[0]) - _WINDOW, 0) + 1, size=2)
+    noisy, clean = (x[:, top : top + _WINDOW, left : left + _WINDOW].copy() for x in example[:2])
+    return example._replace(noisy=noisy, clean=clean)
+
+
+def examples(sources: Sources, numbers: range, seed: int) -> list[Example]:
     """Return those examples that have any noise. Each depends only on the seed and its number."""
-    kinds, chances, found = list(shares), np.divide([*shares.values()], sum(shares.values())), []
+    kinds, chances, found = list(SHARES), np.divide([*SHARES.values()], sum(SHARES.values())), []
     for number in numbers:
         rng = np.random.default_rng([seed, number])
-        side = int(rng.choice([64, 96, 144, 160, 192, 240], p=[0.1, 0.08, 0.3, 0.25, 0.17, 0.1]))
-        found.append(kinds[rng.choice(len(kinds), p=chances)](rng, sources, side))
-    return [example for example in found if example]
+        side = int(rng.choice(list(_SIDES), p=list(_SIDES.values())))
+        if example := kinds[rng.choice(len(kinds), p=chances)](rng, sources, side):
+            found.append(_window(rng, example))
+    return found
 
 
 def only_white_noise(sources: Sources, count: int, seed: int) -> list[Example]:

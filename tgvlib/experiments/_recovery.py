@@ -14,32 +14,29 @@ from torch import Tensor
 from .._common.arrays import Array
 from .._common.devices import has_bfloat16, preferred_device
 from ..datasets import natural_photographs
-from ..maps import Network, Predictor, descend, load
+from ..maps import Predictor, descend, load, record
 from ._drawings import page, ramps
 from ._photographs import HELD_OUT, terms
 from ._store import SEED, Store
 
 Random = np.random.Generator
-# From the model, a generator, and whether the network works alone, to each crop's loss.
-Losses = Callable[[Any, Random, bool], Tensor]
+Losses = Callable[[Any, Random], Tensor]  # from the model and a generator to each crop's loss
 
 TEST_PHOTOGRAPHS, TEST_SCALE = 50, 2 / 3
 _SCALES = 0.5, 0.65, 0.8, 0.95  # of the photographs to train on
 _DRAWINGS, _DRAWN_SIDE = 48, 160
-_SOLVER_EVERY = 8  # steps. The gradient of its own parameters costs far more than that of the maps
+_SOLVER_EVERY = 5  # steps. The gradient of its own parameters costs far more than that of the maps
 
 
 class Plan(NamedTuple):
-    """The size of a network, and the steps that it takes alone and then through the solver."""
+    """The solver's count, and the steps of the training."""
 
-    widths: tuple[int, int]
-    blocks: tuple[int, int]
     iterations: int
-    alone: int
-    through: int
+    steps: int
 
 
-QUICK = Plan((8, 8), (1, 1), 6, 2, _SOLVER_EVERY)
+QUICK = Plan(6, _SOLVER_EVERY)
+_TINY: dict[str, Any] = {"widths": (8, 8), "blocks": (1, 1)}
 
 
 def shrunk(picture: np.ndarray, scale: float) -> np.ndarray:
@@ -54,7 +51,10 @@ def in_grey(picture: np.ndarray) -> np.ndarray:
 
 @functools.cache
 def pictures(split: str, quick: bool) -> list[np.ndarray]:
-    """Return the colour pictures of "train", "held out" or "test", in 8 bits."""
+    """Return the colour pictures of "train", "held out", "test" or "lossless", in 8 bits."""
+    if split == "lossless" and not quick:  # scikit-image's photographs that are no JPEG files
+        camera, motorcycle = np.dstack([data.camera()] * 3), data.stereo_motorcycle()[0]
+        return [data.astronaut(), camera, data.chelsea(), data.coffee(), motorcycle]
     if quick:
         names = ("astronaut", "rocket") if split == "train" else ("chelsea", "coffee")
         return [shrunk(getattr(data, name)(), 0.25)[:72, :96] for name in names]
@@ -93,42 +93,41 @@ def as_batch(arrays: Array) -> Tensor:
 def trained(
     store: Store, name: str, kind: type[Predictor], plan: Plan, losses: Losses, quick: bool
 ) -> Any:
-    """Return the predictor that the store has, or go on with its training."""
+    """Return the predictor that the store has, or go on with its training.
+
+    It starts from the default predictor for noise, which knows already where edges should be cheap.
+    """
     folder = store.path.parents[1] / "predictors"
     if not (path := folder / f"{name}.npz").exists():
         folder.mkdir(exist_ok=True)
         with torch.random.fork_rng([]):
             torch.manual_seed(SEED)
-            model, first = (
-                kind("natural", plan.iterations, widths=plan.widths, blocks=plan.blocks)
-                for _ in range(2)
-            )
-            shape: dict[str, Any] = first.network.shape
-            first.network = Network(1, **shape)
-        saves = [folder / f"{name}-{stage}.checkpoint.npz" for stage in ("alone", "through")]
-        _train(first, losses, True, plan.alone, saves[0])
-        model.start_from(first)
-        _train(model, losses, False, plan.through, saves[1])
-        model.info = {"command": store.command, "data": terms(quick), "seed": SEED}
+            model = kind("natural", plan.iterations, **(_TINY if quick else {}))
+        model.start_from(load())
+        history = _train(model, losses, plan.steps, checkpoint := folder / f"{name}.checkpoint.npz")
+        model.info = {"command": store.command, "data": _data(quick), "seed": SEED}
         size = sum(x.numel() for x in model.parameters())
-        store.piece(("training",), lambda: plan._asdict() | {"parameters": size})
+        store.piece(("training",), lambda: plan._asdict() | {"parameters": size} | record(history))
         model.save(path, half=True)
-        for checkpoint in saves:
-            checkpoint.unlink()
+        checkpoint.unlink()
     return load(path, kind).requires_grad_(False).to(preferred_device())
 
 
-def _train(model: Predictor, losses: Losses, alone: bool, steps: int, checkpoint: Path) -> None:
+def _data(quick: bool) -> str:
+    return f"{terms(quick)}; from the default predictor, which also saw PolyU"
+
+
+def _train(model: Predictor, losses: Losses, steps: int, checkpoint: Path) -> dict[str, Any]:
     model.to(device := preferred_device())
     of_the_solver = [x for n, x in model.named_parameters() if n.startswith(("layer", "pull"))]
 
     def loss_at(step: int) -> Tensor:
         for values in of_the_solver:
-            values.requires_grad_(not alone and step % _SOLVER_EVERY == _SOLVER_EVERY - 1)
+            values.requires_grad_(step % _SOLVER_EVERY == _SOLVER_EVERY - 1)
         with torch.autocast(device.type, torch.bfloat16, enabled=has_bfloat16(device)):
-            return losses(model, np.random.default_rng([SEED, alone, step]), alone).mean()
+            return losses(model, np.random.default_rng([SEED, step])).mean()
 
-    descend(model, loss_at, steps, 3e-3 if alone else 2e-3, checkpoint)
+    return descend(model, loss_at, steps, 1e-3, checkpoint)
 
 
 def with_one_weight(kind: type[Predictor], alpha1: float, ratio: float, iterations: int) -> Any:
@@ -140,5 +139,5 @@ def with_one_weight(kind: type[Predictor], alpha1: float, ratio: float, iteratio
             return alpha1 * one, ratio * alpha1 * one
 
     with torch.random.fork_rng([]):
-        model = Plain("natural", iterations, widths=QUICK.widths, blocks=QUICK.blocks)
+        model = Plain("natural", iterations, **_TINY)
     return model.requires_grad_(False).to(preferred_device())

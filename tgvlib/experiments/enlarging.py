@@ -28,7 +28,7 @@ from ._recovery import (
 from ._scores import best_weight, gain, markdown_table
 from ._store import Store
 
-PLAN = Plan(widths=(32, 40), blocks=(1, 2), iterations=8, alone=4_000, through=2_400)
+PLAN = Plan(iterations=8, steps=2_800)
 CASES = ("grey", 2), ("grey", 3), ("grey", 4), ("colour", 2)
 _SIDES = {2: 58, 3: 57, 4: 56}  # of a crop, which with its margins then suits the FFT
 _ITERATIONS = 40  # for one weight
@@ -42,9 +42,9 @@ def _unit(index: int, factor: int, quick: bool) -> float:
     return unit_of(block_means(picture, (factor, factor))) + 0.1
 
 
-def _losses(quick: bool, model: Enlarger, rng: Random, alone: bool) -> Tensor:
+def _losses(quick: bool, model: Enlarger, rng: Random) -> Tensor:
     colour, factor = rng.random() < 0.2, int(rng.choice([2, 2, 2, 3, 4]))
-    count, side = (2, 12) if quick else (3 if colour and not alone else 8, _SIDES[factor])
+    count, side = (2, 12) if quick else (3 if colour else 8, _SIDES[factor])
     chosen = rng.integers(len(pictures("train", quick)), size=count)
     # The unit is the whole picture's. It is varied, as a crop could be part of any other.
     units = [_unit(n, factor, quick) for n in chosen]
@@ -52,12 +52,7 @@ def _losses(quick: bool, model: Enlarger, rng: Random, alone: bool) -> Tensor:
     crops = [crop(pictures("train", quick)[n], side, rng) for n in chosen]
     planes = [np.tensordot(BASIS if colour else YCBCR[:1], x - 128, 1) for x in crops]
     clean = as_batch([x / unit for x, unit in zip(planes, units, strict=True)]) * spoilt
-    small = block_means(clean, (factor, factor))
-    if alone:
-        _, guess, numbers = model.view(small, factor)
-        u = guess + model.network(guess, numbers)[:, :, 0]
-    else:
-        u = model(small, factor)
+    u = model(block_means(clean, (factor, factor)), factor)
     return (((u - clean) / spoilt).square().mean((1, 2, 3)) + 0.5 * factor).log()
 
 
@@ -116,14 +111,15 @@ def run(quick: bool, output: Path) -> dict[str, Any]:
     enlarger = trained(store, "enlarge", Enlarger, QUICK if quick else PLAN, losses, quick)
     store.piece(("fingerprint",), fingerprint, enlarger)
 
-    def fixed(method: Method, *case: Any) -> dict[str, Any]:
-        return {"psnr": scores(method, pictures("test", quick), *case)}
+    def fixed(method: Method, split: str, *case: Any) -> dict[str, Any]:
+        return {"psnr": scores(method, pictures(split, quick), *case)}
 
     for kind, factor in CASES[2:] if quick else CASES:
-        keys = "test", f"{kind} ×{factor}"
+        case = f"{kind} ×{factor}"
         for name, method in (LINEAR | {"enlarge": functools.partial(_ours, enlarger)}).items():
-            store.piece((*keys, name), fixed, method, kind, factor)
-        store.piece((*keys, "one weight"), _one_weight, quick, kind, factor)
+            for split in ("test", "lossless"):
+                store.piece((split, case, name), fixed, method, split, kind, factor)
+        store.piece(("test", case, "one weight"), _one_weight, quick, kind, factor)
     return store.read()
 
 

@@ -33,7 +33,7 @@ from ._recovery import (
 from ._scores import best_weight, gain, markdown_table
 from ._store import Store
 
-PLAN = Plan(widths=(40, 56), blocks=(1, 2), iterations=6, alone=6_000, through=3_200)
+PLAN = Plan(iterations=6, steps=4_000)
 CASES = [("grey", q) for q in (10, 20, 30, 50, 75, 90, 100)] + [("colour", q) for q in (20, 75)]
 _SIDE, _ITERATIONS = 64, 20  # of a crop to train on, and for one weight
 _QUALITIES = (4, 16), (16, 40), (40, 88), (88, 101)
@@ -61,9 +61,9 @@ def _tables(rng: Random) -> np.ndarray:
     return np.rint(other).clip(1, 255)
 
 
-def _losses(quick: bool, model: Decoder, rng: Random, alone: bool) -> Tensor:
-    colour = rng.random() < (0.35 if alone else 0.2)
-    count, side = (2, 16) if quick else (3 if colour and not alone else 8, _SIDE)
+def _losses(quick: bool, model: Decoder, rng: Random) -> Tensor:
+    colour = rng.random() < 0.2
+    count, side = (2, 16) if quick else (3 if colour else 8, _SIDE)
     chosen = pictures("train", quick)
     clean = as_batch([crop(chosen[n], side, rng) for n in rng.integers(len(chosen), size=count)])
     tables = as_batch([_tables(rng) for _ in range(count)])[:, :, None, None]
@@ -75,11 +75,7 @@ def _losses(quick: bool, model: Decoder, rng: Random, alone: bool) -> Tensor:
             Plane.of(x.round(), tables[:, min(n, 1)], factors if n else (1, 1))
             for n, x in enumerate(exact.unbind(1))
         ]
-    if alone:
-        unit, _, *seen = model.view(planes)
-        u = unit * (seen[0] + model.network(*seen)[:, :, 0])
-    else:
-        unit, u = model.unit(planes)[:, 0], model(planes)
+    unit, u = model.unit(planes)[:, 0], model(planes)
     with torch.autocast(clean.device.type, enabled=False):
         errors = (u - (exact if colour else exact.round())) / unit
         errors = torch.einsum("cp,bpmn->bcmn", basis.inverse(), errors) if colour else errors
@@ -150,12 +146,12 @@ def run(quick: bool, output: Path) -> dict[str, Any]:
     methods = {"plain": _plain, "dejpeg": functools.partial(_ours, decoder)}
     rivals = ["one weight", *["jpegqs"] * bool(shutil.which("jpegqs"))]
 
-    def fixed(method: Method, *case: Any) -> dict[str, Any]:
-        return {"psnr": scores(method, pictures("test", quick), *case)}
+    def fixed(method: Method, split: str, *case: Any) -> dict[str, Any]:
+        return {"psnr": scores(method, pictures(split, quick), *case)}
 
     for kind, quality in CASES[::7] if quick else CASES:
-        for name, method in methods.items():
-            store.piece(("test", f"{kind} {quality}", name), fixed, method, kind, quality)
+        for split, (name, method) in itertools.product(("test", "lossless"), methods.items()):
+            store.piece((split, f"{kind} {quality}", name), fixed, method, split, kind, quality)
         for name in rivals:
             store.piece(("test", f"{kind} {quality}", name), _tuned, name, quick, kind, quality)
     return store.read()

@@ -1,8 +1,8 @@
 """The shipped predictors of weight maps: their training, and how they compare.
 
-A network first learns to denoise by itself, which is cheap. It then learns to choose maps for the
-solver, at last with more of what is hardest. The larger predictor shares all but the last stage.
-Three small models, which get equal time on white noise alone, show what the maps and the solver
+Each network first learns to denoise by itself, which is cheap, and then to choose maps for the
+solver.
+Three models, which get equal time on white noise alone, show what the maps and the solver
 each contribute.
 """
 
@@ -15,7 +15,7 @@ import numpy as np
 
 from ..maps import load
 from . import _map_scores
-from ._map_training import RIVALS, rival, train_the_predictors, white_noise
+from ._map_training import RIVALS, rival, train_predictor, white_noise
 from ._scores import gain, markdown_table
 from ._store import Store
 
@@ -33,8 +33,8 @@ _NAMES = {
 def run(quick: bool, output: Path) -> dict[str, Any]:
     """Fill in whatever ``output/results/maps.json`` still lacks, and return its content."""
     store = Store("maps", output, quick)
-    store.piece(("training",), train_the_predictors, store, output, quick)
     for name in ("default", "best"):
+        store.piece(("training", name), train_predictor, name, store, output, quick)
         predictor = load(output / "predictors" / f"{name}.npz")
         _map_scores.score(store, name, predictor, quick)
     _map_scores.score_the_others(store, quick)
@@ -97,7 +97,7 @@ def table_of_drawings(results: Results) -> str:
 
 
 def table_of_equal_time(results: Results) -> str:
-    """Return the gains over the noisy image of three small models, each trained as long."""
+    """Return the gains over the noisy image of three models, each trained as long."""
     models = results["equal time"].values()
     rows = [["seconds of training", *(f"{x['training']['seconds']:.0f}" for x in models)]]
     for name in next(iter(models))["gains"]:

@@ -105,9 +105,10 @@ class FourierStep:
             for field in self._fields:
                 field.copy_(spectral.multiply(self._problem, factor, field))
             return
-        if factor not in _packed:
-            _packed[factor] = self._pack(factor)
-        self._entries[:, Entry.FACTOR] = addresses(_packed[factor]).repeat(len(self._fields))
+        # This name keeps it alive, should another thread put its own in the table meanwhile.
+        if (packed := _packed.get(factor)) is None:
+            packed = _packed[factor] = self._pack(factor)
+        self._entries[:, Entry.FACTOR] = addresses(packed).repeat(len(self._fields))
         self._columns.run((Pass.DOWN,))
         self._frequencies.run((Pass.ACROSS,))
         self._columns.run((Pass.UP,))

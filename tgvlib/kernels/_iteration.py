@@ -137,8 +137,8 @@ class FusedIteration:
         wide = field.as_strided(
             (*field.shape[:-1], Q + 2 * reach), field.stride(), field.storage_offset() - reach
         )
-        outside = torch.from_numpy(np.r_[-reach:0, Q : Q + reach])
-        wide[..., outside + reach] = field[..., outside % Q]
+        outside = np.r_[-reach:0, Q : Q + reach]
+        wide.numpy()[..., outside + reach] = field.numpy()[..., outside % Q]  # PyTorch is slower
 
     def _describe_images(self) -> np.ndarray:
         canvas = self.problem.canvas

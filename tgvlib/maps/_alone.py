@@ -14,7 +14,7 @@ class Alone(nn.Module):
     def __init__(
         self,
         numbers: int = NUMBERS,
-        widths: Sequence[int] = (48, 64),
+        widths: Sequence[int] = (48, 72),
         blocks: Sequence[int] = (1, 3),
     ) -> None:
         super().__init__()

@@ -17,6 +17,8 @@ from ._muon import Muon
 _KIND, _VERSION = "network checkpoint", 1
 _WARM_UP, _STEADY = 0.03, 0.3  # shares of the steps, after which the rate falls evenly to 0
 _SECONDS_PER_SAVE = 30
+# About a usual batch's gradient. One odd crop can have fifty times that, and would drown the rest.
+STEEPEST = 0.2
 
 
 def descend(
@@ -27,12 +29,13 @@ def descend(
     checkpoint: PathLike | None = None,
     settings: Mapping[str, Any] | None = None,
     progress: bool = True,
+    steepest: float = STEEPEST,
 ) -> dict[str, Any]:
     """Train a model in place, and return the loss of each step and the seconds of all.
 
     `loss_at` takes the number of a step, and must draw its batch from that alone. Then a training
     that goes on from its `checkpoint` ends as if it had never stopped. `settings` tell it from
-    another one.
+    another one. A gradient that is longer than `steepest` is cut to that length.
     """
     named = dict(model.named_parameters())
     # The first and the last layer do not map features to features, and are left to Adam.
@@ -60,7 +63,7 @@ def descend(
             model.zero_grad()
             loss = loss_at(step)
             loss.backward()
-            if not nn.utils.clip_grad_norm_(named.values(), 1).isfinite():
+            if not nn.utils.clip_grad_norm_(named.values(), steepest).isfinite():
                 raise FloatingPointError("The training overflowed. Lower the learning rate.")
             for optimiser in optimisers:
                 optimiser.param_groups[0]["lr"] = share * learning_rate

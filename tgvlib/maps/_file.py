@@ -17,19 +17,18 @@ SHIPPED, FOLDER = ("default", "best"), Path(__file__).parents[1] / "data/predict
 
 
 def save(predictor: Predictor, path: PathLike, half: bool) -> None:
-    arrays = {
-        name: values.numpy(force=True).astype(
-            "f2" if half and not name.startswith("layer") else "f4"
-        )
-        for name, values in predictor.state_dict().items()
-    }
+    arrays = {}
+    for name, values in predictor.state_dict().items():
+        # The digits that bfloat16 lacks would fill a fifth of the file.
+        rounded = half and name.startswith("network")
+        arrays[name] = (values.bfloat16().half() if rounded else values.float()).numpy(force=True)
     shape: dict[str, object] = {
         "iterations": predictor.iterations,
         "each_filter": predictor.each_filter,
     }
     shape |= {"colour_steps": predictor.colour_steps} if predictor.colour_steps else {}
     notes = {"shape": shape | predictor.network.shape, "info": predictor.info}
-    write_archive(path, _KIND, _VERSION, arrays, notes)
+    write_archive(path, _KIND, _VERSION, arrays, notes, compressed=True)
 
 
 def load(source: PathLike = "default", kind: type[Predictor] = Predictor) -> Predictor:

@@ -45,7 +45,7 @@ def learn(
         The axis of red, green and blue within each image that has three axes.
     start : name, path or Predictor
         Where the training begins. It is not changed. From a new ``Predictor()``, take thousands
-        of steps, and a learning rate of 0.002.
+        of steps, and a learning rate of 0.001.
     steps, batch_size, learning_rate, seed
         Each step cuts so many crops at random, and follows the gradient of their PSNR.
     checkpoint : path, optional

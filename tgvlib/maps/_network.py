@@ -16,18 +16,22 @@ _LINEAR = 8  # responses well below this pass unchanged, and larger ones by thei
 
 
 class Block(nn.Module):
-    """Adds two convolutions to its input. The summary of the whole image shifts the first."""
+    """Adds two convolutions to its input. The summary of the whole image shifts the first.
+
+    Half of the first one's channels are gates, which say how much of the other half passes.
+    """
 
     def __init__(self, width: int) -> None:
         super().__init__()
-        self.shift = nn.Linear(_SUMMARY, width)
-        self.first = nn.Conv2d(width, width, 3, padding=1, bias=False)
-        self.second = nn.Conv2d(width, width, 3, padding=1, bias=False)
+        hidden = 2 * width // 3
+        self.shift = nn.Linear(_SUMMARY, 2 * hidden)
+        self.first = nn.Conv2d(width, 2 * hidden, 3, padding=1, bias=False)
+        self.second = nn.Conv2d(hidden, width, 3, padding=1, bias=False)
         nn.init.zeros_(self.second.weight)  # so that a new block changes nothing
 
     def forward(self, x: Tensor, summary: Tensor) -> Tensor:
-        hidden = self.first(x).add_(self.shift(summary)[..., None, None]).relu_()
-        return self.second(hidden).add_(x)
+        both = self.first(x).add_(self.shift(summary)[..., None, None])
+        return self.second(F.glu(both.movedim(1, -1)).movedim(-1, 1)).add_(x)
 
 
 class Network(nn.Module):
@@ -49,7 +53,7 @@ class Network(nn.Module):
         self,
         outputs: int,
         numbers: int,
-        widths: Sequence[int] = (48, 64),
+        widths: Sequence[int] = (48, 72),
         blocks: Sequence[int] = (1, 3),
     ) -> None:
         super().__init__()

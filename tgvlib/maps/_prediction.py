@@ -1,7 +1,6 @@
 """A predictor at work on one image: into the unit of the noise, through the solver, and back."""
 
 import copy
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -12,13 +11,12 @@ from .._common.arrays import wide
 from .._common.colour import BASIS
 from .._common.devices import computing_on, move
 from .._common.progress import task
+from .._common.tiles import Cut
 from ..fidelity import SquaredError
 from ..noise import Noise
 from ..solver import Counted, Options, minimiser
 from ._description import describe
 from ._predictor import Predictor
-
-Cut = Callable[[Tensor], Tensor]  # from an image or a map to the part that is wanted
 
 
 class Prediction:
@@ -47,6 +45,12 @@ class Prediction:
         self._unit: Any = self.level if sigma is None else move(sigma, channels.device)
         self.numbers = self._here(torch.from_numpy(numbers)[None])
         self.basis = channels.new_tensor(BASIS if len(channels) == 3 else [[1]])
+
+    @property
+    def is_differentiated(self) -> bool:
+        """Whether anything that goes into the result asks for a gradient."""
+        inputs = self.channels, self._unit, self.factor, *self.predictor.parameters()
+        return torch.is_grad_enabled() and any(getattr(x, "requires_grad", False) for x in inputs)
 
     def _here(self, values: Tensor) -> Tensor:
         return move(values, self.device, torch.float32)

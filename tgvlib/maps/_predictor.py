@@ -1,10 +1,10 @@
 """A network that chooses the weights, and the solver that uses them."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .._common.devices import computing_on
@@ -16,8 +16,6 @@ from ..schemes import Scheme
 from ..solver import Counted
 from ._description import NUMBERS
 from ._network import Network
-
-_FIRST, _LARGEST = 0.6, 64  # a weight before any training, and its limit, in the noise's unit
 
 
 class Predictor(nn.Module):
@@ -58,7 +56,7 @@ class Predictor(nn.Module):
         each_filter: bool = True,
         colour_steps: Sequence[float] | None = None,
         numbers: int = NUMBERS,
-        widths: Sequence[int] = (48, 64),
+        widths: Sequence[int] = (48, 72),
         blocks: Sequence[int] = (1, 3),
     ) -> None:
         super().__init__()
@@ -81,9 +79,9 @@ class Predictor(nn.Module):
         levels: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
         """Return α1 and α0, each of the shape (B, C, filters, H, W)."""
-        # This is the exponential of what the network says, until it nears the limit.
-        scores = self.network(planes, numbers, hints, levels).add_(math.log(_FIRST / _LARGEST))
-        alpha1, alpha0 = (_LARGEST * scores.sigmoid_()).split(self.counts, 2)
+        # log(1 + exp(x)) is positive, and unlike exp(x) it seldom gives huge, slow weights.
+        scores = self.network(planes, numbers, hints, levels).mul_(2)
+        alpha1, alpha0 = F.softplus(scores).split(self.counts, 2)
         return alpha1, alpha0
 
     def forward(self, planes: Tensor, numbers: Tensor, iterations: int | None = None) -> Tensor:
@@ -105,7 +103,7 @@ class Predictor(nn.Module):
                 own[name].copy_(values)
 
     def save(self, path: PathLike, *, half: bool = False) -> None:
-        """Write a file that `load` reads. With `half`, the network is rounded to float16."""
+        """Write a file that `load` reads. With `half`, the network keeps 8 bits of precision."""
         from ._file import save
 
         save(self, path, half)

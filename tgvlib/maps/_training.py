@@ -10,14 +10,14 @@ from torch import Tensor, nn
 from .._common.devices import has_bfloat16
 from .._common.files import PathLike
 from ._alone import Alone
-from ._descent import descend
+from ._descent import STEEPEST, descend
 from ._examples import Example, draw
 from ._predictor import Predictor
 
-_SIDE = 59  # of a crop. With its margins it fills a canvas of 64×64, which suits the FFT
-_FILTERS_EVERY = 6  # steps. The gradient of the filters costs several times that of the maps
+_CANVAS = 64  # the side of a crop with its margins, which suits the FFT
+_FILTERS_EVERY = 5  # steps. The gradient of the filters costs twice that of the maps
 # Factors on the count. With only one count, the network would rely even more on the early stop.
-_LONGER = 1, 1, 1, 1, 1, 1, 1.5, 5
+_LONGER = 1, 1, 1, 1, 1, 1, 1.5, 3
 # How many descriptions a network alone reads in a step, blurred how much, and with what weight.
 _READINGS, _BLUR, _READING = 256, 0.1, 2
 
@@ -30,7 +30,6 @@ def train(
     batch_size: int = 8,
     learning_rate: float = 2e-3,
     seed: int = 0,
-    longer: Sequence[float] = _LONGER,
     checkpoint: PathLike | None = None,
     identity: dict[str, str] | None = None,
     progress: bool = True,
@@ -40,19 +39,21 @@ def train(
     A checkpoint is refused unless it has the same settings, and the same `identity`.
     """
     like = next(model.parameters())
-    side = min(_SIDE, *(length for example in examples for length in example.noisy.shape[1:]))
     of_the_solver = [x for name, x in model.named_parameters() if name.startswith("layer.")]
-    numbers, levels = (
-        np.stack(x) for x in zip(*((x.numbers, x.true_levels()) for x in examples), strict=True)
-    )
+    margins = max((x.shape[-1] for x in of_the_solver if x.ndim > 1), default=5)
+    side = min(_CANVAS - margins, *(n for example in examples for n in example.noisy.shape[1:]))
+    if isinstance(model, Alone):
+        numbers = np.stack([x.numbers for x in examples])
+        levels = np.stack([x.true_levels() for x in examples])
 
     def loss_at(step: int) -> Tensor:
+        filters_too = step % _FILTERS_EVERY == _FILTERS_EVERY - 1
         for values in of_the_solver:
-            values.requires_grad_(step % _FILTERS_EVERY == _FILTERS_EVERY - 1)
+            values.requires_grad_(filters_too)
         rng = np.random.default_rng([seed, step])
         batches, count = draw(examples, batch_size, side, rng, like), []
         if isinstance(model, Predictor):
-            count = [round(model.iterations * rng.choice(longer))]
+            count = [round(model.iterations * (1 if filters_too else rng.choice(_LONGER)))]
         with torch.autocast("cpu", torch.bfloat16, enabled=has_bfloat16(like.device)):
             results = [model(crops.noisy, crops.numbers, *count) for crops in batches]
         loss = torch.cat([x.losses(u) for x, u in zip(batches, results, strict=True)]).mean()
@@ -70,8 +71,11 @@ def train(
         "examples": len(examples),
         **(identity or {}),
     }
+    steepest = 1 if isinstance(model, Alone) else STEEPEST  # its loss has a second term
     try:
-        history = descend(model, loss_at, steps, learning_rate, checkpoint, settings, progress)
+        history = descend(
+            model, loss_at, steps, learning_rate, checkpoint, settings, progress, steepest
+        )
     finally:
         for values in of_the_solver:
             values.requires_grad_()

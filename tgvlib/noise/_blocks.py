@@ -18,6 +18,7 @@ _DOWN, _ACROSS = np.indices((SIDE, SIDE)).reshape(2, -1)
 FREQUENCY = _DOWN + _ACROSS
 # Two halves of the coefficients, each of which has some of every band.
 HALF = (_DOWN > _ACROSS) | ((_DOWN == _ACROSS) & (_DOWN % 2 == 1))
+_QUARTERS = np.eye(4, dtype=np.float32)[2 * (_DOWN >= SIDE // 2) + (_ACROSS >= SIDE // 2)]
 
 
 class Blocks(NamedTuple):
@@ -66,7 +67,7 @@ def blocks_of(
         return np.concatenate([w[sparsely].reshape(*leading, -1, SIDE**2) for w in windows], -2)
 
     pixels = sample(channels)
-    keep = np.ptp(pixels, axis=2).any(0)
+    keep = (pixels != pixels[..., :1]).any((0, 2))
     if gaps is not None and (whole := keep & ~sample(gaps).any(1)).any():
         keep = whole
     blanks, pixels = pixels[:, ~keep, 0], pixels[:, keep]
@@ -84,9 +85,10 @@ def _judged(pixels: np.ndarray, blanks: np.ndarray) -> tuple[float, float, np.nd
     if not len(pixels):
         return 0.0, 0.0, np.zeros(0, bool)
     quarters = pixels.reshape(-1, 2, SIDE // 2, 2, SIDE // 2)
-    uneven = ~(quarters == quarters[:, :, :1, :, :1]).all((2, 4)).any((1, 2))
+    differs = (quarters != quarters[:, :, :1, :, :1]).reshape(len(pixels), -1)
+    uneven = (differs @ _QUARTERS).all(1)  # NumPy is far slower to reduce two short axes
     ends = pixels.min(), pixels.max()
-    sound = uneven & (np.isin(pixels, ends).sum(1) <= 2)
+    sound = uneven & (np.count_nonzero((pixels == ends[0]) | (pixels == ends[1]), axis=1) <= 2)
     values = (pixels[uneven] if uneven.any() else pixels)[:, :: SIDE + 1].ravel()  # the diagonals
     # The rim of a blank area is no data either. But in sparse counts, zero is the usual value.
     rim = np.isin(values, [end for end in ends if (blanks == end).any()])

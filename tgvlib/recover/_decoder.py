@@ -35,6 +35,8 @@ class Decoder(Predictor):
         super().__init__(*arguments, **options)
         channels = 2**2 * self.network.down.out_channels  # a block has 2×2 coarse pixels
         self.hint = nn.Sequential(nn.Linear(64, _HIDDEN), nn.ReLU(), nn.Linear(_HIDDEN, channels))
+        for values in self.hint[-1].parameters():
+            nn.init.zeros_(values)  # so that a network that was trained without hints is not upset
         # For luminance and chrominance, and for indices that are zero and those that are not.
         self.pull = nn.Parameter(torch.zeros(2, 2, 8, 8))
         self.pull_powers = nn.Parameter(torch.zeros(2, 2, 2))  # of the step, and of the unit

@@ -83,7 +83,7 @@ def decode(
 
     like = basis.new_empty(()).expand(count, M + -M % block, N + -N % block)
     with task(progress), computing_on(device, "Close other programs on it"):
-        colours = by_blocks(colours_in, like, block, span=255)
+        colours = by_blocks(colours_in, like, block, span=255, device=device)
     result = np.array(colours[:, :M, :N].movedim(0, -1).numpy(), np.float64, order="C")
     result += 128
     result /= 255

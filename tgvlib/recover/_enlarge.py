@@ -115,4 +115,4 @@ def _together(small: Tensor, factor: int, model: Enlarger, device: torch.device)
 
     like = small.new_empty(()).expand(count, factor * m, factor * n)
     # The network, too, has a grid, which must lie alike in all the tiles.
-    return by_blocks(pixels_in, like, math.lcm(factor, MULTIPLE), span=high - low or math.inf)
+    return by_blocks(pixels_in, like, math.lcm(factor, MULTIPLE), high - low or math.inf, device)

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from .._common.devices import CPU
+from .._common.tiles import Cut, in_tiles
 from ..maps import shipped
-from ..restore import Cut, in_tiles
 
 _SIDE = 512  # of a tile. An image of up to four is taken whole
 _SEAM = 1 / 255  # of the range: the largest RMS step between two tiles
@@ -22,7 +22,9 @@ def shipped_on(device: torch.device, name: str, kind: Any) -> Any:
     return predictor if device.type == "cpu" else copy.deepcopy(predictor).to(device)
 
 
-def by_blocks(work: Callable[[Box], Tensor], like: Tensor, block: int, span: float) -> Tensor:
+def by_blocks(
+    work: Callable[[Box], Tensor], like: Tensor, block: int, span: float, device: torch.device
+) -> Tensor:
     """Put together an image like (C, M, N), of which `work` makes the part in a box.
 
     The sides of a box are multiples of `block`, so the constraints of each block hold as they are.
@@ -36,4 +38,5 @@ def by_blocks(work: Callable[[Box], Tensor], like: Tensor, block: int, span: flo
         return work((rows, columns))
 
     tile = _SIDE if M * N > 4 * _SIDE**2 else max(M, N)
-    return in_tiles(part, like, tile, _SEAM * span, periodic=False, dims=2, multiple=block)
+    on_cpu = device.type == "cpu"
+    return in_tiles(part, like, tile, _SEAM * span, False, 2, block, side_by_side=on_cpu)

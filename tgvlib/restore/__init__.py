@@ -7,7 +7,6 @@ from ._denoise import denoise, denoise_with
 from ._inpaint import inpaint, inpaint_with
 from ._mistakes import background_of, sigma_on_the_float_scale
 from ._settings import Settings, WeightMaps, automatic_settings, weight_maps
-from ._tiles import Cut, in_tiles
 from ._weights import detail, detail_for, weights_for_noise
 
 __all__ = [

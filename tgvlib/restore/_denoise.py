@@ -133,7 +133,7 @@ def denoise_with(
         """Choose, solve and put back, for one grey channel or for three of colour."""
         plan = Plan.of(group, given, gaps)
         if predictor:
-            u, _ = by_maps(predictor, plan, denoiser)
+            u = by_maps(predictor, plan, denoiser)
         else:
             span = (
                 plan.noise.high - plan.noise.low if plan.noise and denoiser.until_unseen else None

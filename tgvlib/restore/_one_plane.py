@@ -2,19 +2,21 @@
 
 import math
 import numbers
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from torch import Tensor
 
 from .._common.devices import choose_device
+from .._common.tiles import Cut, in_tiles
 from ..schemes import Scheme, get_scheme
 from ..solver import Options, minimiser, pixels_that_fit
 from ._choices import Choices, Plane
 from ._planes import range_of
-from ._tiles import Cut, in_tiles
 
 Tile = int | Literal["auto"] | None
+Solve = Callable[[Cut, Options], Tensor]
 
 _TILE = {2: 512, 3: 96}  # for images and for volumes
 _LARGEST_TILE = 2048  # beyond this a GPU is no busier, and the slowest region holds up more
@@ -36,26 +38,34 @@ class PlaneDenoiser(NamedTuple):
     until_unseen: bool
 
     def __call__(self, f: Tensor, plane: Plane, span: float | None) -> Tensor:
-        scheme, options = get_scheme(plane.scheme, f.ndim), self.options
-        side, periodic = self.side_of_a_tile(f, scheme), options.boundary == "periodic"
-        if side and periodic:  # the tiles' margins wrap round instead
-            options = replace(options, boundary="free")
+        scheme, tol = get_scheme(plane.scheme, f.ndim), self.options.tol
         if self.until_unseen and span:
             unseen = _UNSEEN * float(plane.alpha1.detach()) / self.given.cell.unit
-            options = replace(options, tol=max(unseen / span, _TIGHTEST))
+            tol = max(unseen / span, _TIGHTEST)
         alpha1, alpha0 = plane.weights(self.given.factors())
 
-        def solve(cut: Cut, share: float = 1) -> Tensor:
-            # An error that does not show needs no allowance for the seams.
-            own = replace(options, tol=min(share * (1 + self.until_unseen), 1) * options.tol)
-            return minimiser(cut(f), cut(alpha1), cut(alpha0), scheme, own, span)
+        def solve(cut: Cut, options: Options) -> Tensor:
+            return minimiser(cut(f), cut(alpha1), cut(alpha0), scheme, options, span)
 
-        if not side:
-            return solve(lambda whole: whole)
+        if not (side := self.side_of_a_tile(f, scheme)):
+            return solve(lambda whole: whole, replace(self.options, tol=tol))
         span = span or range_of(f) or 1.0
         # A seam's error fades inwards, so most of a large tile is free of it.
-        allowed = span * (options.tol or 1e-3) * (2 if side**f.ndim >= 256**2 else 1)
-        return in_tiles(solve, f, side, allowed, periodic)
+        allowed = span * (tol or 1e-3) * (2 if side**f.ndim >= 256**2 else 1)
+        return self.tiled(solve, f, side, allowed, tol)
+
+    def tiled(
+        self, solve: Solve, f: Tensor, side: int, allowed: float, tol: float, **layout: Any
+    ) -> Tensor:
+        """Call `in_tiles`, and give each tile its options."""
+        periodic = self.options.boundary == "periodic"  # then the tiles' margins wrap round instead
+        options = replace(self.options, boundary="free") if periodic else self.options
+
+        def solve_tile(cut: Cut, share: float) -> Tensor:
+            # An error that does not show needs no allowance for the seams.
+            return solve(cut, replace(options, tol=min(share * (1 + self.until_unseen), 1) * tol))
+
+        return in_tiles(solve_tile, f, side, allowed, periodic, **layout)
 
     def side_of_a_tile(self, f: Tensor, scheme: Scheme, usual: int | None = None) -> int | None:
         """Return None for a plane that is solved whole."""

@@ -1,10 +1,9 @@
 """Denoising a grey or a colour image with the maps that a predictor chooses."""
 
 import math
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,12 +16,10 @@ from ._choices import Choices
 from ._one_plane import PlaneDenoiser
 from ._plan import Plan
 from ._planes import range_of
-from ._tiles import Cut, in_tiles
 
 _TILE = 256  # on a CPU. A larger one gets fresh memory each time, and a smaller is mostly margin
 _MARGIN = 16  # beyond which neither the network nor a few iterations have much effect
 _SEAM = 0.1  # of the noise: a step of this size between two tiles does not show
-_TOO_MUCH, _ROWS = 2.5, 500  # an RMS change over σ, and how many rows suffice to judge it
 _NARROWEST = 8  # a thinner strip has no blocks from which to describe its noise
 
 
@@ -60,23 +57,7 @@ def predict(predictor: Predictor, plan: Plan, given: Choices, device: Device) ->
     return Prediction(predictor, plan.data, plan.noise, sigma, factor, given.levels, where)
 
 
-def by_maps(predictor: Predictor, plan: Plan, denoiser: PlaneDenoiser) -> tuple[Tensor, Choices]:
-    """Return the solution for the plan's data, and the choices that led to it.
-
-    Far more than the white noise may go only if a stronger, smooth noise was measured. Otherwise
-    the predictor has taken texture for grain, and it tries again with σ given.
-    """
-    given, noise, u = denoiser.given, plan.noise, _solved(predictor, plan, denoiser)
-    if given.sigma is None and noise and np.all(np.less(noise.camera, noise.sigma)):
-        rows = np.s_[:, :: 1 + u.shape[1] // _ROWS]
-        removed = (u[rows] - plan.data[rows]).detach() / max(noise.sigma)
-        if removed.square().mean().sqrt() > _TOO_MUCH * max(given.strength, 1):
-            given = given._replace(sigma=noise.sigma[0])
-            u = _solved(predictor, plan, denoiser._replace(given=given))
-    return u, given
-
-
-def _solved(predictor: Predictor, plan: Plan, denoiser: PlaneDenoiser) -> Tensor:
+def by_maps(predictor: Predictor, plan: Plan, denoiser: PlaneDenoiser) -> Tensor:
     """Solve for the predicted maps: by the predictor's count, or to a tolerance."""
     given, options, data = denoiser.given, denoiser.options, plan.data
     device = data.device if options.backend == "numba" and not options.device else options.device
@@ -90,28 +71,12 @@ def _solved(predictor: Predictor, plan: Plan, denoiser: PlaneDenoiser) -> Tensor
     counts = denoiser.until_unseen and count <= options.max_iter
     solvers = prediction.predictor.solvers(count, backend) if counts else []
 
-    side, span = (
-        denoiser.side_of_a_tile(data[0], predictor.scheme, _TILE),
-        range_of(data) or prediction.level,
-    )
-    if not side:
-        return prediction.restored(lambda whole: whole, options, solvers, span)
-    periodic = options.boundary == "periodic"  # then the tiles' margins wrap round instead
-
-    def solve(cut: Cut, share: float) -> Tensor:
-        own = replace(
-            options, tol=share * options.tol, boundary="free" if periodic else options.boundary
-        )
-        return prediction.restored(cut, own, solvers, span)
-
+    span = range_of(data) or prediction.level
+    solve = partial(prediction.restored, solvers=solvers, span=span)
+    if not (side := denoiser.side_of_a_tile(data[0], predictor.scheme, _TILE)):
+        return solve(lambda whole: whole, options)
     allowed = _SEAM * prediction.level if counts else span * (options.tol or 1e-3)
-    return in_tiles(
-        solve,
-        data,
-        side,
-        allowed,
-        periodic,
-        2,
-        MULTIPLE,
-        _MARGIN if counts and denoiser.tile == "auto" else None,
-    )
+    margin = _MARGIN if counts and denoiser.tile == "auto" else None
+    quick = counts and prediction.device.type == "cpu" and not prediction.is_differentiated
+    layout = {"dims": 2, "multiple": MULTIPLE, "margin": margin, "side_by_side": quick}
+    return denoiser.tiled(solve, data, side, allowed, options.tol, **layout)

@@ -2,20 +2,16 @@
 
 from typing import Any, NamedTuple
 
-import torch
-
 from .._common.arrays import Array, Weight, like
 from .._common.devices import Device
 from .._common.files import PathLike
 from .._common.spacing import Lengths, Spacing
 from ..maps import Predictor
 from ..schemes import Scheme
-from ..solver import Options
 from ._choices import Choices, Plane
-from ._one_plane import PlaneDenoiser
 from ._plan import Plan, prepared, without_alpha
 from ._planes import groups_of
-from ._predicted import by_maps, predict, predictor_for
+from ._predicted import predict, predictor_for
 
 
 class Settings(NamedTuple):
@@ -131,10 +127,7 @@ def weight_maps(
         raise ValueError("maps is False, so there are none. Use automatic_settings.")
     found = []
     for group in groups_of(without_alpha(channels, given)):
-        plan, options = Plan.of(group, given, gaps), Options(device=device, progress=False)
-        with torch.no_grad():  # only the result tells whether the predictor must be given σ
-            _, final = by_maps(predictor, plan, PlaneDenoiser(given, options, "auto", True))
-        prediction = predict(predictor, plan, final, device)
+        prediction = predict(predictor, Plan.of(group, given, gaps), given, device)
         for plane in zip(*prediction.arrays(), strict=True):
             data, alpha1, alpha0 = (like(x, image) for x in plane)
             found.append(WeightMaps(data, alpha1, alpha0, predictor.scheme))

@@ -1,4 +1,4 @@
-"""Denoising a large image or volume in overlapping tiles, with every seam checked.
+"""Restoring a large image or volume in overlapping tiles, with every seam checked.
 
 A tile is solved with a margin, of which only the core is kept. The error that its cut edge causes
 fades inwards. So where two neighbours agree on the pixels just outside each other's cores, both
@@ -13,9 +13,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._common.arrays import squares
-from .._common.progress import task
-from .._common.warnings import warn
+from .arrays import squares
+from .progress import task
+from .warnings import warn
+from .workers import results_of
 
 _FIRST_MARGIN = 24
 _RIM = 2  # pixels outside a core, on which neighbours are compared
@@ -75,12 +76,14 @@ def in_tiles(
     dims: int | None = None,
     multiple: int = 1,
     margin: int | None = None,
+    side_by_side: bool = False,
 ) -> Tensor:
     """Apply `restore` to tiles of f, until no seam has an RMS step above `allowed`.
 
     It is told how to cut out the tile, and the share of the tolerance that it may use. A second
     attempt gets less, as the step may have been the solver's. Only the last `dims` axes are cut,
-    and every window starts at a `multiple`. `margin` is that of the first attempt.
+    and every window starts at a `multiple`. `margin` is that of the first attempt. Quick tiles
+    that need no gradient can be restored `side_by_side`, in threads.
     """
     shape = f.shape[-(dims or f.ndim) :]
     cores: list[Box] = list(itertools.product(*(_cuts(side, tile, multiple) for side in shape)))
@@ -89,15 +92,21 @@ def in_tiles(
     u, margin = torch.empty_like(f), first
     widest = max(tile // 2 // multiple * multiple, 4 * first)
     rims: dict[Box, list[tuple[Box, Tensor]]] = {}
+
+    def attempt(core: Box) -> tuple[Tensor, list[tuple[Box, Tensor]]]:
+        """Return the result on a core, and on its rims."""
+        window = _widened(core, margin, shape, periodic)
+        solved = restore(partial(_cut_out, box=window), 0.5 if margin == first else 0.2)
+        boxes = _rims(core, _widened(core, _RIM, shape, periodic))
+        own = [(box, solved[_slices(box, window)].detach().clone()) for box in boxes]
+        return solved[_slices(core, window)], own
+
     while True:
-        for done, core in enumerate(cores):
-            window = _widened(core, margin, shape, periodic)
-            # A tenth of the bar is kept for the tiles that need a second attempt.
-            with task(shown=False, share=1 / (1.1 * len(cores) - done)):
-                solved = restore(partial(_cut_out, box=window), 0.5 if margin == first else 0.2)
-            boxes = _rims(core, _widened(core, _RIM, shape, periodic))
-            u[_slices(core)] = solved[_slices(core, window)]
-            rims[core] = [(box, solved[_slices(box, window)].detach().clone()) for box in boxes]
+        with results_of(attempt, cores, side_by_side) as results:
+            for done, core in enumerate(cores):
+                # A tenth of the bar is kept for the tiles that need a second attempt.
+                with task(shown=False, share=1 / (1.1 * len(cores) - done)):
+                    u[_slices(core)], rims[core] = next(results)
         steps = {
             (core, box): float(squares(_cut_out(u.detach(), box) - x).mean().sqrt())
             for core, own in rims.items()
