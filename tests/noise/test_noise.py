@@ -31,6 +31,8 @@ def test_a_blank_surround_has_no_say(blank):
     assert automatic_settings(framed)[0].alpha1 == pytest.approx(
         automatic_settings(noisy)[0].alpha1, rel=0.1
     )
+    tables = (estimate(f[None]).levels[..., 2:] for f in (framed, noisy))
+    np.testing.assert_allclose(*tables, rtol=0.15)
     for maps, most in ((False, 0.005), (True, 0.2 * 0.04)):  # a network also sees the frame's edge
         inside, alone = (denoise(f, maps=maps) for f in (framed, noisy))
         assert rms(inside[45:-45, 45:-45] - alone[5:-5, 5:-5]) < most
@@ -99,3 +101,11 @@ def test_strength_scales_the_weights_that_are_reported_and_used():
 def test_one_blind_weight_gains_on_every_camera():
     for gains in shipped("camera")["gains in context"].values():
         assert np.mean(gains) > 1
+
+
+@pytest.mark.parametrize("value", [0, 1e4])
+def test_a_dead_column_is_no_part_of_the_range(value):
+    sound = add_noise(290 + CLEAN[:96, :120], 0.05)
+    dead = np.where(np.arange(120) == 9, value, sound)
+    found, expected = (estimate(f[None]) for f in (dead, sound))
+    assert (found.low, found.high) == pytest.approx((expected.low, expected.high), abs=0.02)

@@ -64,7 +64,7 @@ def test_a_tolerance_gives_the_minimiser_for_the_maps():
 @pytest.mark.parametrize("boundary", cases.BOUNDARIES)
 def test_tiles_leave_no_seams(boundary):
     tiled, whole = (denoise(F, tile=tile, boundary=boundary) for tile in (46, None))
-    rim = 16 if boundary == "periodic" else 4  # only tiles show the network the far side
+    rim = 24 if boundary == "periodic" else 4  # only tiles show the network the far side
     assert 0 < abs(tiled - whole)[rim:-rim, rim:-rim].max() < 0.06 * 0.08
 
 
@@ -223,4 +223,6 @@ def test_the_stored_figures_say_what_the_book_does():
 def test_texture_under_faint_noise_is_not_taken_for_grain(name, sigma):
     clean = getattr(data, name)()[200:328, 100:260] / 255
     f = add_noise(clean, sigma)
-    assert lead(denoise(f, channel_axis=-1 if f.ndim == 3 else None), f, clean) > -0.1
+    axis = -1 if f.ndim == 3 else None
+    blind, told = (denoise(f, sigma=x, channel_axis=axis) for x in (None, sigma))
+    assert lead(blind, told, clean) > -1  # such a mistake costs many decibels

@@ -31,6 +31,9 @@ class Stage(NamedTuple):
 
 
 _FINAL = functools.partial(Predictor, colour_steps=(1, 0.5, 0.1, 0.1))
+# In use the chrominances take still shorter steps. On the training's shots that gains 0.08 dB, as it
+# reaches a camera's largest blotches, and under white noise it loses 0.02.
+_COLOUR_STEPS = 1, 0.5, 0.02, 0.02
 _LARGE: dict[str, Any] = {"widths": (72, 96), "blocks": (1, 3)}
 # Each network first denoises by itself, and then chooses maps. That takes a lower rate: no loss holds
 # back a weight that is already huge or tiny, and at 0.002 the network's numbers ran away.
@@ -107,6 +110,7 @@ def train_predictor(name: str, store: Store, output: Path, quick: bool) -> dict[
         chosen = examples + stage.white * white
         model, histories[part] = _trained(stage, model, chosen, SEED + number, checkpoint, quick)
     assert isinstance(model, Predictor)
+    model.colour_steps = _COLOUR_STEPS
     origin = {"command": store.command, "hardware": hardware(), "data": _DATA}
     model.info = origin | {"stages": histories}
     (output / "predictors").mkdir(exist_ok=True)

@@ -9,6 +9,7 @@ from scipy import fft
 
 SIDE = 8
 _TRIMMED = 0.002  # the share of the pixels at either end that may be outliers
+_SURROUND = 0.05  # the least share of the blocks that a blank surround has
 _ROOM = 0.25  # of the range, by which values may lie beyond those that are left
 
 _ONE_AXIS = fft.dct(np.eye(SIDE), norm="ortho", axis=0)
@@ -88,10 +89,18 @@ def _judged(pixels: np.ndarray, blanks: np.ndarray) -> tuple[float, float, np.nd
     differs = (quarters != quarters[:, :, :1, :, :1]).reshape(len(pixels), -1)
     uneven = (differs @ _QUARTERS).all(1)  # NumPy is far slower to reduce two short axes
     ends = pixels.min(), pixels.max()
-    sound = uneven & (np.count_nonzero((pixels == ends[0]) | (pixels == ends[1]), axis=1) <= 2)
+    # A block that a blank surround reaches into has less noise, and so would pass for a calm one.
+    kinds, counts = np.unique(blanks, return_counts=True)
+    noiseless = (pixels == ends[0]) | (pixels == ends[1])
+    for value in kinds[counts > _SURROUND * (len(pixels) + len(blanks))]:
+        noiseless |= pixels == value
+    sound = uneven & (np.count_nonzero(noiseless, axis=1) <= 2)
     values = (pixels[uneven] if uneven.any() else pixels)[:, :: SIDE + 1].ravel()  # the diagonals
-    # The rim of a blank area is no data either. But in sparse counts, zero is the usual value.
-    rim = np.isin(values, [end for end in ends if (blanks == end).any()])
+    # The rim of a blank area is no data, nor is a value far from all others, as of a dead column.
+    # But in sparse counts, zero is the usual value.
+    others = values[(values > ends[0]) & (values < ends[1])]
+    lone = [end for end in ends if others.size and abs(others - end).min() > np.ptp(others) > 0]
+    rim = np.isin(values, [end for end in ends if end in lone or (blanks == end).any()])
     low, high = np.quantile(values[~rim] if rim.mean() < 0.3 else values, [_TRIMMED, 1 - _TRIMMED])
     return (low, high, sound) if high > low else (*ends, sound)
 
