@@ -18,7 +18,7 @@ from . import _map_scores, _mixture, _polyu
 from ._store import SEED, Store
 
 _PHOTOGRAPHS = 190  # of the 200 in the training split. The others were watched during development
-_EXAMPLES, _OF_WHITE_NOISE = 14_000, 2000
+_EXAMPLES, _HARD, _OF_WHITE_NOISE = 14_000, 7000, 2000
 _DATA = "BSDS500's training split, PolyU without every third subject, and drawings"
 
 
@@ -28,21 +28,29 @@ class Stage(NamedTuple):
     batch_size: int = 8
     learning_rate: float = 2e-3
     white: int = 0  # how many times over the examples of white noise alone join the mixture
+    hard: bool = False  # whether the hard examples do
 
 
-_FINAL = functools.partial(Predictor, colour_steps=(1, 0.5, 0.1, 0.1))
-# In use the chrominances take still shorter steps. On the training's shots that gains 0.08 dB, as it
-# reaches a camera's largest blotches, and under white noise it loses 0.02.
-_COLOUR_STEPS = 1, 0.5, 0.02, 0.02
+def _predictor(colour_step: float, *scheme: str, **size: Any) -> Callable[[], Predictor]:
+    """The shorter the chrominances' steps of v, the larger the blotches that they reach."""
+    steps = 1, 0.5, colour_step, colour_step
+    return functools.partial(Predictor, *scheme, colour_steps=steps, **size)
+
+
 _LARGE: dict[str, Any] = {"widths": (72, 96), "blocks": (1, 3)}
-# Each network first denoises by itself, and then chooses maps. That takes a lower rate: no loss holds
-# back a weight that is already huge or tiny, and at 0.002 the network's numbers ran away.
+# Each network first denoises by itself, and then chooses maps. That takes a lower rate: no loss
+# holds back a weight that is already huge or tiny, and at 0.002 the network ran away.
 STAGES = {
-    "default": (Stage(Alone, 9000, white=1), Stage(_FINAL, 5500, 8, 9e-4, white=1)),
-    "best": (
-        Stage(functools.partial(Alone, **_LARGE), 8000, white=5),
-        Stage(functools.partial(_FINAL, "natural-best", 6, **_LARGE), 6800, 6, 7e-4, white=8),
-    ),
+    "default": {
+        "alone": Stage(Alone, 9000, white=1),
+        "maps": Stage(_predictor(0.1), 5500, 8, 9e-4, white=1),
+        "hard cases": Stage(_predictor(0.02), 7000, 8, 6e-4, white=1, hard=True),
+    },
+    "best": {
+        "alone": Stage(functools.partial(Alone, **_LARGE), 8000, white=5),
+        "maps": Stage(_predictor(0.1, "natural-best", **_LARGE), 6800, 6, 7e-4, white=8),
+        "hard cases": Stage(_predictor(0.02, "natural-best", **_LARGE), 11_000, 6, 5e-4, 18, True),
+    },
 }
 RIVALS = {
     "a map for each filter": Stage(Predictor, 700, 6),
@@ -65,8 +73,9 @@ def _sources(quick: bool) -> _mixture.Sources:
     return _mixture.Sources(list(map(_eight_bits, photographs)), pairs)
 
 
-def _examples(quick: bool) -> list[Example]:
-    return _mixture.examples(_sources(quick), range(6 if quick else _EXAMPLES), SEED)
+def _examples(quick: bool, hard: bool) -> list[Example]:
+    numbers = range(_EXAMPLES, _EXAMPLES + _HARD) if hard else range(_EXAMPLES)
+    return _mixture.examples(_sources(quick), numbers[: 4 if quick else None], SEED, hard)
 
 
 def white_noise(quick: bool) -> list[Example]:
@@ -88,6 +97,7 @@ def _trained(
     if start and isinstance(model, Predictor):
         model.start_from(start)
     steps, batch_size = (1, 1) if quick else stage[1:3]
+    path = path.with_name(path.name.replace(" ", "-"))
     path.parent.mkdir(exist_ok=True)
     history = train(
         model.to(preferred_device()),
@@ -103,14 +113,13 @@ def _trained(
 
 def train_predictor(name: str, store: Store, output: Path, quick: bool) -> dict[str, Any]:
     """Train one of the shipped predictors, save it, and return the records of its stages."""
-    examples, white = _examples(quick), white_noise(quick)
+    examples, hard, white = _examples(quick, False), _examples(quick, True), white_noise(quick)
     model, histories = None, {}
-    for number, (part, stage) in enumerate(zip(("alone", "maps"), STAGES[name], strict=True)):
+    for number, (part, stage) in enumerate(STAGES[name].items()):
         checkpoint = output / "checkpoints" / f"{name}-{part}.npz"
-        chosen = examples + stage.white * white
+        chosen = examples + stage.white * white + stage.hard * hard
         model, histories[part] = _trained(stage, model, chosen, SEED + number, checkpoint, quick)
     assert isinstance(model, Predictor)
-    model.colour_steps = _COLOUR_STEPS
     origin = {"command": store.command, "hardware": hardware(), "data": _DATA}
     model.info = origin | {"stages": histories}
     (output / "predictors").mkdir(exist_ok=True)
@@ -121,6 +130,6 @@ def train_predictor(name: str, store: Store, output: Path, quick: bool) -> dict[
 def rival(
     name: str, examples: Callable[[], list[Example]], output: Path, quick: bool
 ) -> dict[str, Any]:
-    checkpoint = output / "checkpoints" / f"{name.replace(' ', '-')}.npz"
+    checkpoint = output / "checkpoints" / f"{name}.npz"
     model, history = _trained(RIVALS[name], None, examples(), SEED, checkpoint, quick)
     return {"training": history, "gains": _map_scores.away_from_home(model, quick)}

@@ -205,6 +205,8 @@ SHARES = {
     simulated: 2,
     fine_colour: 2,
 }
+# White noise is learned soon. The last stage of a training sees more of what takes longer.
+HARD = {real_camera: 5, no_photograph: 4, grain: 3, no_noise: 2, simulated: 1}
 
 
 def _window(rng: Random, example: Example) -> Example:
@@ -213,9 +215,10 @@ def _window(rng: Random, example: Example) -> Example:
     return example._replace(noisy=noisy, clean=clean)
 
 
-def examples(sources: Sources, numbers: range, seed: int) -> list[Example]:
+def examples(sources: Sources, numbers: range, seed: int, hard: bool = False) -> list[Example]:
     """Return those examples that have any noise. Each depends only on the seed and its number."""
-    kinds, chances, found = list(SHARES), np.divide([*SHARES.values()], sum(SHARES.values())), []
+    shares = HARD if hard else SHARES
+    kinds, chances, found = list(shares), np.divide([*shares.values()], sum(shares.values())), []
     for number in numbers:
         rng = np.random.default_rng([seed, number])
         side = int(rng.choice(list(_SIDES), p=list(_SIDES.values())))

@@ -28,7 +28,7 @@ from ._recovery import (
 from ._scores import best_weight, gain, markdown_table
 from ._store import Store
 
-PLAN = Plan(iterations=8, steps=2_800)
+PLAN = Plan(iterations=8, steps=3_500)
 CASES = ("grey", 2), ("grey", 3), ("grey", 4), ("colour", 2)
 _SIDES = {2: 58, 3: 57, 4: 56}  # of a crop, which with its margins then suits the FFT
 _ITERATIONS = 40  # for one weight

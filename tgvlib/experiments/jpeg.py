@@ -33,7 +33,7 @@ from ._recovery import (
 from ._scores import best_weight, gain, markdown_table
 from ._store import Store
 
-PLAN = Plan(iterations=6, steps=4_000)
+PLAN = Plan(iterations=6, steps=5_500)
 CASES = [("grey", q) for q in (10, 20, 30, 50, 75, 90, 100)] + [("colour", q) for q in (20, 75)]
 _SIDE, _ITERATIONS = 64, 20  # of a crop to train on, and for one weight
 _QUALITIES = (4, 16), (16, 40), (40, 88), (88, 101)
