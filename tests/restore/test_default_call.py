@@ -212,7 +212,8 @@ def test_the_stored_figures_say_what_the_book_does():
     assert 0 < leads(peers, "default", "BM3D").mean() < leads(peers, "best", "BM3D").mean()
     for scores in (*study["grey"].values(), *study["colour"].values()):
         assert leads(scores, "default", "one weight").mean() > 0.2
-    assert leads(shots, "default", "one weight").mean() > 0
+    assert abs(leads(shots, "default", "one weight").mean()) < 0.1
+    assert leads(shots, "default", "noisy").mean() > 1.81  # the default call of release 0887ca8
     assert min(np.mean(x["default"]) for x in study["clean"].values()) > 50
     for scores in study["drawings"].values():
         assert leads(scores, "default", "one weight").mean() > 0

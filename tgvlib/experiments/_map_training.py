@@ -53,8 +53,8 @@ STAGES = {
     },
 }
 RIVALS = {
-    "a map for each filter": Stage(Predictor, 700, 6),
-    "a map for each order": Stage(functools.partial(Predictor, each_filter=False), 700, 6),
+    "a map for each filter": Stage(Predictor, 800, 6),
+    "a map for each order": Stage(functools.partial(Predictor, each_filter=False), 800, 6),
     "the network alone": Stage(Alone, 1600, 6),
 }
 
