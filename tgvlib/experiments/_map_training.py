@@ -54,8 +54,8 @@ STAGES = {
 }
 RIVALS = {
     "a map for each filter": Stage(Predictor, 800, 6),
-    "a map for each order": Stage(functools.partial(Predictor, each_filter=False), 800, 6),
-    "the network alone": Stage(Alone, 1600, 6),
+    "a map for each order": Stage(functools.partial(Predictor, each_filter=False), 900, 6),
+    "the network alone": Stage(Alone, 2000, 6),
 }
 
 
