@@ -89,14 +89,14 @@ def in_tiles(
     cores: list[Box] = list(itertools.product(*(_cuts(side, tile, multiple) for side in shape)))
     first = margin or _FIRST_MARGIN // (1 if len(shape) == 2 else 3)  # it costs a volume far more
     first += -first % multiple
-    u, margin = torch.empty_like(f), first
+    u, overlap = torch.empty_like(f), first
     widest = max(tile // 2 // multiple * multiple, 4 * first)
     rims: dict[Box, list[tuple[Box, Tensor]]] = {}
 
     def attempt(core: Box) -> tuple[Tensor, list[tuple[Box, Tensor]]]:
         """Return the result on a core, and on its rims."""
-        window = _widened(core, margin, shape, periodic)
-        solved = restore(partial(_cut_out, box=window), 0.5 if margin == first else 0.2)
+        window = _widened(core, overlap, shape, periodic)
+        solved = restore(partial(_cut_out, box=window), 0.5 if overlap == first else 0.2)
         boxes = _rims(core, _widened(core, _RIM, shape, periodic))
         own = [(box, solved[_slices(box, window)].detach().clone()) for box in boxes]
         return solved[_slices(core, window)], own
@@ -114,16 +114,16 @@ def in_tiles(
         }
         seams = [seam for seam, step in steps.items() if step > allowed]
         faulty = {core for core, _ in seams}
-        if margin > first:  # a second attempt did not help, so the fault may be the neighbour's
+        if overlap > first:  # a second attempt did not help, so the fault may be the neighbour's
             faulty |= {core for core in rims for _, box in seams if _starts_in(box, core, shape)}
         cores = [core for core in rims if core in faulty]
         if not cores:
             return u
-        if margin == widest:
+        if overlap == widest:
             warn(
                 f"The weights are too strong for tiles of {tile} pixels: with an overlap of "
-                f"{margin}, a seam has a step of {max(steps.values()):.1e}. "
+                f"{overlap}, a seam has a step of {max(steps.values()):.1e}. "
                 "Use a larger tile, or none."
             )
             return u
-        margin = min(2 * margin, widest)
+        overlap = min(2 * overlap, widest)
