@@ -118,7 +118,10 @@ def test_the_stored_figures_meet_their_aims():
 
 
 @pytest.mark.parametrize("sigma", [0.003, 0.01, 0.02])
-def test_texture_under_faint_noise_is_not_left_half_solved(sigma):
-    clean = data.grass()[:192:3, :240:3] / 255
+@pytest.mark.parametrize("white", [False, True])
+def test_texture_under_faint_noise_is_not_left_half_solved(sigma, white):
+    clean = (
+        np.random.default_rng(5).random((64, 80)) if white else data.grass()[:192:3, :240:3] / 255
+    )
     noisy = add_noise(clean, sigma)
     assert psnr(denoise(noisy, sigma=sigma), clean) > psnr(noisy, clean) - 0.1

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from .._common.arrays import wide
@@ -17,6 +18,9 @@ from ..noise import Noise
 from ..solver import Counted, Options, minimiser
 from ._description import describe
 from ._predictor import Predictor
+
+_WINDOW = 7  # over which the roughness is averaged
+_ROUGH = 2.2  # white noise of 1 has a roughness of 1.7
 
 
 class Prediction:
@@ -39,7 +43,7 @@ class Prediction:
         if (predictor.layer.K.device, predictor.layer.K.dtype) != (device, torch.float32):
             predictor = copy.deepcopy(predictor).float().to(device)
         self.predictor, self.channels, self.device = predictor, channels, device
-        self.factor, self.levels = factor, levels
+        self.factor, self.levels, self.is_told = factor, levels, sigma is not None
         self.level, numbers = describe(noise, None if sigma is None else float(sigma.detach()))
         # A σ that is given is that level itself, and may ask for a gradient.
         self._unit: Any = self.level if sigma is None else move(sigma, channels.device)
@@ -63,6 +67,9 @@ class Prediction:
         levels = None if self.levels is None else self._here(cut(self.levels))
         with computing_on(self.device, "Give `denoise` a smaller tile"):
             weights = [x[0] for x in self.predictor.maps(f[None], self.numbers, levels=levels)]
+        if self.is_told:
+            spared = _sparing(f if levels is None else f / levels)
+            weights = [x * spared for x in weights]
         if self.factor is not None:
             weights = [x * self._here(cut(self.factor)) for x in weights]
         return [f, *weights]
@@ -92,6 +99,17 @@ class Prediction:
         # Adding the change keeps the digits of the data.
         change = move(torch.stack(changes), self.channels.device, self.channels.dtype)
         return cut(self.channels) + _mixed(self.basis.T * self._unit, change)
+
+
+def _sparing(f: Tensor) -> Tensor:
+    """Return a factor on the maps, which falls where f is far rougher than noise of 1 can be.
+
+    A network may take a fine texture for a patch of stronger noise. A given σ rules that out.
+    The mean is geometric, so that a single edge has little say.
+    """
+    finest = F.pad(f[:, None], (0, 1, 0, 1), mode="replicate").diff(dim=-1).diff(dim=-2) / 2
+    mean = F.avg_pool2d(finest.abs().log1p(), _WINDOW, 1, _WINDOW // 2, count_include_pad=False)
+    return (_ROUGH / mean.exp()).clamp(max=1) ** 3
 
 
 def _mixed(matrix: Tensor, planes: Tensor) -> Tensor:
