@@ -65,7 +65,10 @@ def test_a_tensor_keeps_its_kind_and_the_place_of_its_channels():
 def test_tiles_leave_no_seams(monkeypatch):
     whole = enlarge(small := reduced(GREY, 3), 3)
     monkeypatch.setattr(_tiles, "_SIDE", 48)
-    assert 0 < np.abs(enlarge(small, 3) - whole).max() < 1 / 255
+    levels = 255 * np.abs(enlarge(small, 3) - whole)
+    # The image's rim is no seam. After few FFT steps it still feels the far side of its canvas.
+    assert 0 < levels[4:-4, 4:-4].max() < 0.5
+    assert np.sqrt(np.mean(levels**2)) < 0.1
 
 
 @pytest.mark.parametrize(

@@ -18,8 +18,8 @@ T = TypeVar("T")
 def _thread_setter() -> Callable[[int], None] | None:
     """Return OpenMP's setting for the calling thread, if found. PyTorch's own affects others."""
     try:
-        return ctypes.CDLL(torch._C.__file__).omp_set_num_threads
-    except (OSError, AttributeError):
+        return ctypes.CDLL(None).omp_set_num_threads  # PyTorch loads its OpenMP for all to see
+    except (OSError, AttributeError, TypeError):  # the last is Windows'
         return None
 
 
