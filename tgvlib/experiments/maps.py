@@ -85,8 +85,9 @@ def table_of_cameras(results: Results) -> str:
 
 
 def table_of_clean(results: Results) -> str:
-    """Return the PSNR between clean photographs and what the default call makes of them."""
-    distances = ((name, scores["default"]) for name, scores in results["clean"].items())
+    """Return the PSNR between clean photographs and what each predictor makes of them."""
+    distances = [(name, scores["default"]) for name, scores in results["clean"].items()]
+    distances += [(f"BSDS500, with {_NAMES['best']}", results["clean"]["BSDS500"]["best"])]
     return _mean_and_worst(["photographs", "mean", "least"], distances, ".1f")
 
 
