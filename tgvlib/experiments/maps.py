@@ -86,8 +86,11 @@ def table_of_cameras(results: Results) -> str:
 
 def table_of_clean(results: Results) -> str:
     """Return the PSNR between clean photographs and what each predictor makes of them."""
-    distances = [(name, scores["default"]) for name, scores in results["clean"].items()]
-    distances += [(f"BSDS500, with {_NAMES['best']}", results["clean"]["BSDS500"]["best"])]
+    distances = (
+        (name + label, scores[predictor])
+        for predictor, label in (("default", ""), ("best", f", with {_NAMES['best']}"))
+        for name, scores in results["clean"].items()
+    )
     return _mean_and_worst(["photographs", "mean", "least"], distances, ".1f")
 
 
