@@ -1,6 +1,7 @@
 """A predictor at work on one image: into the unit of the noise, through the solver, and back."""
 
 import copy
+import functools
 from dataclasses import replace
 from typing import Any
 
@@ -67,11 +68,12 @@ class Prediction:
         levels = None if self.levels is None else self._here(cut(self.levels))
         with computing_on(self.device, "Give `denoise` a smaller tile"):
             weights = [x[0] for x in self.predictor.maps(f[None], self.numbers, levels=levels)]
+        factors = [] if self.factor is None else [self._here(cut(self.factor))]
         if self.is_told:
-            spared = _sparing(f if levels is None else f / levels)
-            weights = [x * spared for x in weights]
-        if self.factor is not None:
-            weights = [x * self._here(cut(self.factor)) for x in weights]
+            factors.append(_sparing(f if levels is None else f / levels))
+        if factors:
+            factor = functools.reduce(torch.mul, factors)
+            weights = [x * factor for x in weights]
         return [f, *weights]
 
     def arrays(self) -> list[Tensor]:
