@@ -1,6 +1,7 @@
 """How the shipped predictors, and three rivals, are trained."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,7 +19,12 @@ from . import _map_scores, _mixture, _polyu
 from ._store import SEED, Store
 
 _PHOTOGRAPHS = 190  # of the 200 in the training split. The others were watched during development
-_EXAMPLES, _HARD, _OF_WHITE_NOISE = 14_000, 7000, 2000
+_OF_WHITE_NOISE = 2000
+_MIXTURES = {
+    "usual": (range(14_000), _mixture.SHARES),
+    "hard": (range(14_000, 21_000), _mixture.HARD),
+    "last": (range(21_000, 33_000), _mixture.LAST),
+}
 _DATA = "BSDS500's training split, PolyU without every third subject, and drawings"
 
 
@@ -28,7 +34,7 @@ class Stage(NamedTuple):
     batch_size: int = 8
     learning_rate: float = 2e-3
     white: int = 0  # how many times over the examples of white noise alone join the mixture
-    hard: bool = False  # whether the hard examples do
+    mixtures: tuple[str, ...] = ("usual",)
 
 
 def _predictor(colour_step: float, scheme: str = "natural", **size: Any) -> Callable[[], Predictor]:
@@ -38,18 +44,22 @@ def _predictor(colour_step: float, scheme: str = "natural", **size: Any) -> Call
 
 
 _LARGE: dict[str, Any] = {"widths": (72, 96), "blocks": (1, 3)}
+_large = functools.partial(_predictor, scheme="natural-best", **_LARGE)
+_WITH_HARD = "usual", "hard"
 # Each network first denoises by itself, and then chooses maps. That takes a lower rate: no loss
 # holds back a weight that is already huge or tiny, and at 0.002 the network ran away.
 STAGES = {
     "default": {
         "alone": Stage(Alone, 9000, white=1),
         "maps": Stage(_predictor(0.1), 5500, 8, 9e-4, white=1),
-        "hard cases": Stage(_predictor(0.02), 7000, 8, 6e-4, white=1, hard=True),
+        "hard cases": Stage(_predictor(0.02), 7000, 8, 6e-4, 1, _WITH_HARD),
+        "fine detail": Stage(_predictor(0.02), 6500, 8, 5e-4, 1, ("last",)),
     },
     "best": {
         "alone": Stage(functools.partial(Alone, **_LARGE), 8000, white=5),
-        "maps": Stage(_predictor(0.1, "natural-best", **_LARGE), 6800, 6, 7e-4, white=8),
-        "hard cases": Stage(_predictor(0.02, "natural-best", **_LARGE), 11_000, 6, 5e-4, 18, True),
+        "maps": Stage(_large(0.1), 6800, 6, 7e-4, white=8),
+        "hard cases": Stage(_large(0.02), 11_000, 6, 5e-4, 18, _WITH_HARD),
+        "fine detail": Stage(_large(0.02), 6000, 6, 3e-4, 14, ("last",)),
     },
 }
 RIVALS = {
@@ -73,9 +83,9 @@ def _sources(quick: bool) -> _mixture.Sources:
     return _mixture.Sources(list(map(_eight_bits, photographs)), pairs)
 
 
-def _examples(quick: bool, hard: bool) -> list[Example]:
-    numbers = range(_EXAMPLES, _EXAMPLES + _HARD) if hard else range(_EXAMPLES)
-    return _mixture.examples(_sources(quick), numbers[: 4 if quick else None], SEED, hard)
+def _examples(quick: bool, mixture: str) -> list[Example]:
+    numbers, shares = _MIXTURES[mixture]
+    return _mixture.examples(_sources(quick), numbers[: 4 if quick else None], SEED, shares)
 
 
 def white_noise(quick: bool) -> list[Example]:
@@ -113,11 +123,12 @@ def _trained(
 
 def train_predictor(name: str, store: Store, output: Path, quick: bool) -> dict[str, Any]:
     """Train one of the shipped predictors, save it, and return the records of its stages."""
-    examples, hard, white = _examples(quick, False), _examples(quick, True), white_noise(quick)
-    model, histories = None, {}
+    examples = {mixture: _examples(quick, mixture) for mixture in _MIXTURES}
+    model, histories, white = None, {}, white_noise(quick)
     for number, (part, stage) in enumerate(STAGES[name].items()):
         checkpoint = output / "checkpoints" / f"{name}-{part}.npz"
-        chosen = examples + stage.white * white + stage.hard * hard
+        first, *others = (examples[mixture] for mixture in stage.mixtures)
+        chosen = list(itertools.chain(first, stage.white * white, *others))
         model, histories[part] = _trained(stage, model, chosen, SEED + number, checkpoint, quick)
     assert isinstance(model, Predictor)
     origin = {"command": store.command, "hardware": hardware(), "data": _DATA}

@@ -5,7 +5,7 @@ Images are (C, side, side), with one channel or three, and white is 1.
 """
 
 import io
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +22,7 @@ from ._polyu import Pair
 _UNSEEN = 0.0085  # a clean photograph may change by about this much
 # An image is measured whole, as `denoise` would measure it. To spare memory, a window is kept.
 _SIDES, _WINDOW = {64: 0.08, 96: 0.1, 144: 0.22, 192: 0.25, 256: 0.2, 320: 0.15}, 112
+_SQUARE = 32  # of a mosaic of noise: wide enough for blotches of colour
 
 
 class Sources(NamedTuple):
@@ -98,6 +99,29 @@ def _unevenness(rng: Random, clean: np.ndarray) -> np.ndarray:
     return (0.5 + brightness) ** power * (1 + at_edges * edges)
 
 
+def _calm_noise(rng: Random, sources: Sources, side: int) -> np.ndarray:
+    """Return a mosaic of a shot's noise, from squares in which its scene is plain."""
+    pair, count = _cut(rng, _one_of(rng, sources.shots), 16 * _SQUARE), -(-side // _SQUARE)
+    squares = pair.reshape(2, 3, 16, _SQUARE, 16, _SQUARE).transpose(0, 2, 4, 1, 3, 5)
+    noisy, mean = squares.reshape(2, -1, 3, _SQUARE, _SQUARE)
+    calm = (noisy - mean)[np.argsort(mean.std((2, 3)).sum(1))[: len(mean) // 5]]
+    calm -= calm.mean(0).mean((1, 2), keepdims=True)
+    levels = calm.std((1, 2, 3), keepdims=True) + 1e-4
+    drawn = (calm * np.median(levels) / levels)[rng.integers(len(calm), size=(count, count))]
+    return drawn.transpose(2, 0, 3, 1, 4).reshape(3, count * _SQUARE, -1)[:, :side, :side]
+
+
+def _roughened(rng: Random, scene: np.ndarray) -> np.ndarray:
+    """Give a part of a scene a fine texture, like that of cloth, peel or stone."""
+    side = scene.shape[-1]
+    pattern = _one_of(rng, [texture(rng, side), _speckles(rng, side, between(rng, 0.4, 1.5))])
+    pattern = pattern - ndimage.gaussian_filter(pattern, between(rng, 1.5, 5))
+    shapes = hills(rng, side) if rng.random() < 0.5 else scene[rng.integers(3)]
+    shapes = ndimage.gaussian_filter(rng.choice([1, -1]) * shapes, 2)
+    where = shapes > np.quantile(shapes, rng.uniform(0.15, 0.7))
+    return (scene + between(rng, 0.01, 0.06) * where * pattern / (pattern.std() + 1e-6)).clip(0, 1)
+
+
 def _stored(rng: Random, image: np.ndarray) -> np.ndarray:
     """Return an image as it comes back from an 8-bit file, which is mostly a JPEG."""
     picture = Image.fromarray(
@@ -158,6 +182,25 @@ def real_camera(rng: Random, sources: Sources, side: int) -> Example | None:
     return Example.of(*_grey(rng, np.stack([noisy, clean]), 0.15))
 
 
+def whole_shot(rng: Random, sources: Sources, side: int) -> Example | None:
+    """A real shot as it is, with more of it to measure."""
+    return Example.of(*_grey(rng, _cut(rng, _one_of(rng, sources.shots), side + 192), 0.1))
+
+
+def real_noise(rng: Random, sources: Sources, side: int) -> Example | None:
+    """A camera's noise on a sharp photograph, or on a soft scene that may have a rough surface."""
+    if rng.random() < 0.3:
+        clean = _photograph(rng, sources, side)
+    else:
+        clean = _scene(rng, sources, side)
+        clean = _roughened(rng, clean) if rng.random() < 0.45 else clean
+    if rng.random() < 0.7:
+        noise = between(rng, 0.9, 2.8) * _calm_noise(rng, sources, side)
+    else:
+        noise = between(rng, 0.007, 0.035) * _grain(rng, clean)
+    return Example.of(*_grey(rng, np.stack([_stored(rng, clean + noise), clean]), 0.12))
+
+
 def simulated(rng: Random, sources: Sources, side: int) -> Example | None:
     scene, photons = np.moveaxis(_scene(rng, sources, side), 0, -1), between(rng, 30, 1000)
     smoothing, quality, seed = rng.uniform(0, 0.9), *map(int, rng.integers([75, 0], [100, 2**31]))
@@ -195,7 +238,8 @@ def no_noise(rng: Random, sources: Sources, side: int) -> Example | None:
     return Example.of(clean, clean, unseen=_UNSEEN)
 
 
-SHARES = {
+Shares = Mapping[Callable[[Random, Sources, int], Example | None], int]
+SHARES: Shares = {
     white_noise: 46,
     no_photograph: 15,
     real_camera: 12,
@@ -205,8 +249,21 @@ SHARES = {
     simulated: 2,
     fine_colour: 2,
 }
-# White noise is learned soon. The last stage of a training sees more of what takes longer.
-HARD = {real_camera: 5, no_photograph: 4, grain: 3, no_noise: 2, simulated: 1}
+# White noise is learned soon. The later stages of a training see more of what takes longer.
+HARD: Shares = {real_camera: 5, no_photograph: 4, grain: 3, no_noise: 2, simulated: 1}
+# A shot less its mean has ghosts of the scene's edges, so `real_camera` also teaches that faint
+# detail is noise. The last stage does without it.
+LAST: Shares = {
+    white_noise: 30,
+    no_photograph: 17,
+    real_noise: 17,
+    whole_shot: 11,
+    grain: 9,
+    no_noise: 8,
+    photons: 3,
+    simulated: 3,
+    fine_colour: 2,
+}
 
 
 def _window(rng: Random, example: Example) -> Example:
@@ -215,9 +272,8 @@ def _window(rng: Random, example: Example) -> Example:
     return example._replace(noisy=noisy, clean=clean)
 
 
-def examples(sources: Sources, numbers: range, seed: int, hard: bool = False) -> list[Example]:
+def examples(sources: Sources, numbers: range, seed: int, shares: Shares = SHARES) -> list[Example]:
     """Return those examples that have any noise. Each depends only on the seed and its number."""
-    shares = HARD if hard else SHARES
     kinds, chances, found = list(shares), np.divide([*shares.values()], sum(shares.values())), []
     for number in numbers:
         rng = np.random.default_rng([seed, number])

@@ -1,7 +1,7 @@
 """The shipped predictors of weight maps: their training, and how they compare.
 
 Each network first learns to denoise by itself, which is cheap, and then to choose maps for the
-solver, at last with more of the hard cases.
+solver. The later stages have more of the hard cases, and of fine detail.
 Three models, which get equal time on white noise alone, show what the maps and the solver
 each contribute.
 """
