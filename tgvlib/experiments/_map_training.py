@@ -24,6 +24,7 @@ _MIXTURES = {
     "usual": (range(14_000), _mixture.SHARES),
     "hard": (range(14_000, 21_000), _mixture.HARD),
     "last": (range(21_000, 33_000), _mixture.LAST),
+    "busy": (range(33_000, 35_400), _mixture.BUSY),
 }
 _DATA = "BSDS500's training split, PolyU without every third subject, and drawings"
 
@@ -54,12 +55,14 @@ STAGES = {
         "maps": Stage(_predictor(0.1), 5500, 8, 9e-4, white=1),
         "hard cases": Stage(_predictor(0.02), 7000, 8, 6e-4, 1, _WITH_HARD),
         "fine detail": Stage(_predictor(0.02), 6500, 8, 5e-4, 1, ("last",)),
+        "busy scenes": Stage(_predictor(0.02), 2200, 8, 2e-4, 1, ("last", "busy")),
     },
     "best": {
         "alone": Stage(functools.partial(Alone, **_LARGE), 8000, white=5),
         "maps": Stage(_large(0.1), 6800, 6, 7e-4, white=8),
         "hard cases": Stage(_large(0.02), 11_000, 6, 5e-4, 18, _WITH_HARD),
         "fine detail": Stage(_large(0.02), 6000, 6, 3e-4, 14, ("last",)),
+        "busy scenes": Stage(_large(0.02), 1800, 6, 1e-4, 10, ("last", "busy")),
     },
 }
 RIVALS = {

@@ -238,6 +238,22 @@ def no_noise(rng: Random, sources: Sources, side: int) -> Example | None:
     return Example.of(clean, clean, unseen=_UNSEEN)
 
 
+def nowhere_calm(rng: Random, sources: Sources, side: int) -> Example | None:
+    """The busiest of some photographs, with faint noise or none. It is easily taken for grain."""
+
+    def calmest_part(image: np.ndarray) -> float:
+        steps = abs(np.diff(image.mean(0)))
+        return float(np.quantile(ndimage.uniform_filter(steps, 8), 0.1))
+
+    cuts = (
+        _photograph(rng, sources, side, rng.choice([1, rng.uniform(0.6, 1.3)])) for _ in range(6)
+    )
+    clean = _grey(rng, max(cuts, key=calmest_part), 0.75)
+    if rng.random() < 0.35:
+        return Example.of(clean, clean, unseen=_UNSEEN / 2)
+    return Example.of(clean + between(rng, 0.002, 0.02) * rng.standard_normal(clean.shape), clean)
+
+
 Shares = Mapping[Callable[[Random, Sources, int], Example | None], int]
 SHARES: Shares = {
     white_noise: 46,
@@ -252,7 +268,7 @@ SHARES: Shares = {
 # White noise is learned soon. The later stages of a training see more of what takes longer.
 HARD: Shares = {real_camera: 5, no_photograph: 4, grain: 3, no_noise: 2, simulated: 1}
 # A shot less its mean has ghosts of the scene's edges, so `real_camera` also teaches that faint
-# detail is noise. The last stage does without it.
+# detail is noise. The last stages do without it.
 LAST: Shares = {
     white_noise: 30,
     no_photograph: 17,
@@ -264,6 +280,7 @@ LAST: Shares = {
     simulated: 3,
     fine_colour: 2,
 }
+BUSY: Shares = {nowhere_calm: 3, no_noise: 1}
 
 
 def _window(rng: Random, example: Example) -> Example:
