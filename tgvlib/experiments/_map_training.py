@@ -38,10 +38,10 @@ class Stage(NamedTuple):
     mixtures: tuple[str, ...] = ("usual",)
 
 
-def _predictor(colour_step: float, scheme: str = "natural", **size: Any) -> Callable[[], Predictor]:
+def _predictor(colour_step: float, **size: Any) -> Callable[[], Predictor]:
     """The shorter the chrominances' steps of v, the larger the blotches that they reach."""
     steps = 1, 0.5, colour_step, colour_step
-    return functools.partial(Predictor, scheme, colour_steps=steps, **size)
+    return functools.partial(Predictor, colour_steps=steps, **size)
 
 
 _LARGE: dict[str, Any] = {"widths": (72, 96), "blocks": (1, 3)}
