@@ -45,8 +45,13 @@ def _predictor(colour_step: float, **size: Any) -> Callable[[], Predictor]:
 
 
 _LARGE: dict[str, Any] = {"widths": (72, 96), "blocks": (1, 3)}
-_large = functools.partial(_predictor, scheme="natural-best", **_LARGE)
 _WITH_HARD = "usual", "hard"
+
+
+def _large(colour_step: float) -> Callable[[], Predictor]:
+    return _predictor(colour_step, scheme="natural-best", **_LARGE)
+
+
 # Each network first denoises by itself, and then chooses maps. That takes a lower rate: no loss
 # holds back a weight that is already huge or tiny, and at 0.002 the network ran away.
 STAGES = {
