@@ -117,7 +117,7 @@ def test_the_stored_figures_meet_their_aims():
         assert mean["no arguments"] > mean["solved to the end"] - 0.05
 
 
-@pytest.mark.parametrize("sigma", [0.003, 0.01, 0.02])
+@pytest.mark.parametrize("sigma", [0.003, 0.01, 0.02, 0.05])
 @pytest.mark.parametrize("white", [False, True])
 def test_texture_under_faint_noise_is_not_left_half_solved(sigma, white):
     clean = (

@@ -1,7 +1,6 @@
 """A predictor at work on one image: into the unit of the noise, through the solver, and back."""
 
 import copy
-import functools
 from dataclasses import replace
 from typing import Any
 
@@ -22,6 +21,7 @@ from ._predictor import Predictor
 
 _WINDOW = 7  # over which the roughness is averaged
 _ROUGH = 2.2  # white noise of 1 has a roughness of 1.7
+_WHERE_TWICE_AS_ROUGH = 0.1  # the largest weight there
 
 
 class Prediction:
@@ -68,12 +68,11 @@ class Prediction:
         levels = None if self.levels is None else self._here(cut(self.levels))
         with computing_on(self.device, "Give `denoise` a smaller tile"):
             weights = [x[0] for x in self.predictor.maps(f[None], self.numbers, levels=levels)]
-        factors = [] if self.factor is None else [self._here(cut(self.factor))]
         if self.is_told:
-            factors.append(_sparing(f if levels is None else f / levels))
-        if factors:
-            factor = functools.reduce(torch.mul, factors)
-            weights = [x * factor for x in weights]
+            ceiling = _ceiling(f if levels is None else f / levels)
+            weights = [x.minimum(ceiling) for x in weights]
+        if self.factor is not None:
+            weights = [x * self._here(cut(self.factor)) for x in weights]
         return [f, *weights]
 
     def arrays(self) -> list[Tensor]:
@@ -103,15 +102,16 @@ class Prediction:
         return cut(self.channels) + _mixed(self.basis.T * self._unit, change)
 
 
-def _sparing(f: Tensor) -> Tensor:
-    """Return a factor on the maps, which falls where f is far rougher than noise of 1 can be.
+def _ceiling(f: Tensor) -> Tensor:
+    """Return a limit on the maps, which falls where f is rougher than noise of 1 can be.
 
     A network may take a fine texture for a patch of stronger noise. A given σ rules that out.
+    As in a Wiener filter, the rougher the signal, the less is taken from it.
     The mean is geometric, so that a single edge has little say.
     """
     finest = F.pad(f[:, None], (0, 1, 0, 1), mode="replicate").diff(dim=-1).diff(dim=-2) / 2
     mean = F.avg_pool2d(finest.abs().log1p(), _WINDOW, 1, _WINDOW // 2, count_include_pad=False)
-    return (_ROUGH / mean.exp()).clamp(max=1) ** 3
+    return _WHERE_TWICE_AS_ROUGH / (mean.exp() / _ROUGH - 1).clamp(min=1e-6)
 
 
 def _mixed(matrix: Tensor, planes: Tensor) -> Tensor:
