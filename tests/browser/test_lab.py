@@ -84,7 +84,11 @@ def lab(tmp_path):
         yield f"http://127.0.0.1:{port}/lab/tree/{{}}.ipynb?token={token}"
     finally:
         server.terminate()
-        server.wait(60)
+        try:
+            server.wait(60)
+        except subprocess.TimeoutExpired:  # it can hang while it shuts down
+            server.kill()
+            server.wait()
 
 
 def open_notebook(page, address):
