@@ -1,5 +1,6 @@
 """One progress bar for a whole call, however many solves it is made of."""
 
+import os
 import sys
 import threading
 from collections.abc import Iterator
@@ -7,6 +8,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
+import tqdm.auto as auto
 from tqdm import tqdm
 
 _DELAY = 3  # seconds, before which no bar appears
@@ -96,3 +98,29 @@ def task(shown: bool, share: float = 1) -> Iterator[Task]:
         _current.reset(token)
         if not outer:
             bar.close()
+
+
+class _Bar(auto.tqdm):
+    monitor_interval = 0  # or tqdm starts a thread that never ends
+
+
+_Bar.set_lock(threading.RLock())
+_inside_a_bar = ContextVar("inside a bar", default=False)
+
+
+@contextmanager
+def progress_bar(total: float, shown: bool = True, **options: Any) -> Iterator[auto.tqdm]:
+    """Yield a bar for a loop of `total` rounds, which is seen only if no loop around it counts.
+
+    A loop of one round leaves the counting to the loops inside it.
+    """
+    silent = not shown or _inside_a_bar.get()
+    token = _inside_a_bar.set(silent or total > 1)
+    # None leaves it to tqdm, which is silent unless it writes to a terminal or a notebook.
+    disable = silent or total <= 1 or "TQDM_DISABLE" in os.environ or None
+    options = {"desc": "tgvlib", "delay": _DELAY, "leave": False} | options
+    try:
+        with _Bar(total=total, disable=disable, **options) as bar:
+            yield bar
+    finally:
+        _inside_a_bar.reset(token)

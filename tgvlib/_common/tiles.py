@@ -16,8 +16,8 @@ from torch import Tensor
 from .arrays import squares
 from .devices import CPU
 from .progress import task
+from .threads import results_of
 from .warnings import warn
-from .workers import results_of
 
 _FIRST_MARGIN = 24
 _RIM = 2  # pixels outside a core, on which neighbours are compared

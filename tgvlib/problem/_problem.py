@@ -10,8 +10,8 @@ from torch import Tensor
 from .._common.arrays import Array, Weight, like, per_image, squares
 from .._common.devices import move
 from .._common.files import PathLike
-from .._common.fourier import gain, half_pixel_shift
 from .._common.spacing import Lengths
+from .._common.torus import gain, half_pixel_shift
 from .._common.weights import typical
 from ..fidelity import Operator, SolverTerm, Units
 from ..grid import pairs

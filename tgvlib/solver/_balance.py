@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .. import spectral
 from .._common.arrays import as_reals, wide
-from .._common.fourier import filtered_norm
+from .._common.torus import filtered_norm
 from .._common.weights import smallest
 from ..problem import Problem, State
 

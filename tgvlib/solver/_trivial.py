@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .._common.arrays import within
-from .._common.fourier import power
+from .._common.torus import power
 from .._common.weights import largest
 from ..problem import Custom, Problem
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._common.arrays import on_each_part
 from .._common.devices import CPU, move
-from .._common.fourier import frequencies, from_spectrum, power, to_spectrum
+from .._common.torus import frequencies, from_spectrum, power, to_spectrum
 from ..grid import pairs
 from ..problem import Problem
 
