@@ -143,7 +143,7 @@ def test_one_period_across_gives_the_value_of_the_whole():
 
 
 def test_measure_warns_if_the_error_stays_hidden(monkeypatch):
-    monkeypatch.setattr("tgvlib.consistency._rates._MOST_WORK", 1e5)
+    monkeypatch.setattr("tgvlib.consistency._MOST_WORK", 1e5)
     _, value, _ = bounds(SINE.sample(8), 1, 0.05, "standard")
     with pytest.warns(tgvlib.ConvergenceWarning, match="Raise floor"):
         measure(SINE.sample, 1, 0.05, limit=value, sizes=[8], scheme="standard", floor=1e-15)

@@ -20,7 +20,7 @@ from skimage import data, transform
 from .._common.colour import BASIS
 from ..datasets import natural_photographs, simulated_camera
 from ..metrics import psnr
-from ..noise import FREQUENCY, Network, blocks_of, calm_levels, energies, features, planes_of
+from ..noise import FREQUENCY, CameraNetwork, blocks_of, calm_levels, energies, features, planes_of
 from ..restore import Choices, denoise_with
 from ..solver import Options
 from ._camera_rivals import Pair, compare, gains_of
@@ -155,7 +155,7 @@ def _fit(without: str, planes: int, quick: bool) -> list[Any]:
 
 def _one_weight(image: np.ndarray, networks: dict[str, Any]) -> np.ndarray:
     colour = image.ndim == 3
-    network = Network(*map(np.array, networks["3" if colour else "1"]))
+    network = CameraNetwork(*map(np.array, networks["3" if colour else "1"]))
     given, options = Choices(None, None, None, None, network=network), Options(progress=False)
     axis = -1 if colour else None
     return denoise_with(

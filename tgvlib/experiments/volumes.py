@@ -14,8 +14,7 @@ import torch
 from skimage.transform import downscale_local_mean
 
 from .. import images
-from .._common.random_fields import smooth_field
-from ..datasets import add_noise, synthetic_volume
+from ..datasets import add_noise, smooth_field, synthetic_volume
 from ..learning import learn
 from ..metrics import psnr
 from ..noise import estimate

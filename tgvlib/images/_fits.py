@@ -10,8 +10,17 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from ._containers import library
-from ._picture import NoPicture, Picture, Refusal, check_size, from_samples, if_any, joined, noted
+from ._picture import (
+    NoPicture,
+    Picture,
+    Refusal,
+    check_size,
+    from_samples,
+    if_any,
+    joined,
+    library,
+    noted,
+)
 
 HEADER = "FITS header"
 _BLOCK = 2880  # bytes, which is also the length of an empty first part

@@ -16,9 +16,8 @@ import numpy as np
 from .._common.files import PathLike
 from .._common.warnings import advise
 from . import _pillow
-from ._containers import library
-from ._picture import NoPicture, Picture, Refusal, check_size
-from ._reading import explained, format_of
+from ._files import explained, format_of
+from ._picture import NoPicture, Picture, Refusal, check_size, library
 
 _MARKER = re.compile(rb"\xff([\xc0-\xcf\xd9-\xfe])")  # but for those without a length, as restarts
 _END, _SCAN, _TABLES = 0xD9, 0xDA, 0xDB

@@ -9,7 +9,6 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from ._containers import checked_length, library, unzipped
 from ._picture import (
     PLACE,
     NoPicture,
@@ -17,10 +16,13 @@ from ._picture import (
     Refusal,
     Stack,
     check_size,
+    checked_length,
     from_samples,
     full_scale,
     if_any,
     joined,
+    library,
+    unzipped,
 )
 
 HEADER = "NIfTI header"

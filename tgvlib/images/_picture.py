@@ -1,11 +1,15 @@
-"""One page of an image file, in the same form whatever the file's."""
+"""One page of an image file, in the same form whatever the file's, and what all readers share."""
 
+import bz2
+import gzip
+import importlib
 import io
+import lzma
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 from PIL import Image, ImageCms
@@ -167,3 +171,40 @@ def without_ink(picture: Picture) -> Picture:
             values, profile = np.asarray(rgb) / 255, ImageCms.ImageCmsProfile(srgb).tobytes()
     note = "CMYK became sRGB" if profile else "CMYK became RGB, without a colour profile"
     return noted(replace(picture, values=values, profile=profile), note)
+
+
+# --- Files that are compressed as a whole, and libraries that are optional extras ---
+
+_OPENERS: dict[bytes, Callable[[IO[bytes]], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ\0": lzma.open,
+}
+LIBRARIES = {
+    "FITS": "astropy.io.fits",
+    "NIfTI": "nibabel",
+    "DICOM": "pydicom",
+    "HEIC": "pillow_heif",
+}
+
+
+def unzipped(file: IO[bytes]) -> IO[bytes]:
+    """Return a file's content from its start, whether or not it is compressed."""
+    file.seek(0)
+    head = file.read(6)
+    file.seek(0)
+    return next((opener(file) for sign, opener in _OPENERS.items() if head.startswith(sign)), file)
+
+
+def checked_length(file: IO[bytes]) -> int:
+    """Return the length of the content. A checksum comes last, so only reading all tests it."""
+    return unzipped(file).seek(0, 2)
+
+
+def library(kind: str, name: str = "") -> Any:
+    """Import the library for a format, or say how to install it."""
+    try:
+        return importlib.import_module(name or LIBRARIES[kind])
+    except ImportError:
+        extra = f"tgvlib[{kind.lower()}]"
+        raise Refusal(f"is a {kind} file, which needs the extra {extra}. Install that.") from None

@@ -1,20 +1,29 @@
-"""Reading a TIFF, page by page."""
+"""TIFF, through tifffile: reading and writing page by page, with all that the file says.
+
+That is its axes and the size of its voxels (as ImageJ, OME or tifffile describe them), its place on
+Earth, its no-data value, and the camera's notes.
+"""
 
 import itertools
 import json
 import logging
 import math
-from collections.abc import Iterator
+import re
+import struct
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import IO, Any
 
 import numpy as np
 import tifffile
+from PIL import ExifTags, Image, TiffImagePlugin
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
-from . import _tiff_tags
+from . import _nifti
 from ._picture import (
+    EXIF,
+    PLACE,
     Picture,
     Refusal,
     Stack,
@@ -25,7 +34,238 @@ from ._picture import (
     noted,
     without_ink,
 )
-from ._tiff_stacks import stacks
+from ._pillow import camera_notes, xmp_notes
+
+# --- Metadata ---
+
+NO_DATA, GEOREFERENCING = "no-data value", "georeferencing"
+LAYOUT = "axes and pixel size"  # as ImageJ, OME or tifffile describe them
+ORDER = "order of the pages"  # a page's place in the file, where OME lists them in another order
+_GDAL_NO_DATA, _IMAGEJ_NOTES = 42113, 50839
+_COPIED = {
+    GEOREFERENCING: (33550, 33922, 34264, 34735, 34736, 34737, 50844),
+    "TIFF text notes": (269, 285, 315, 33432, 42112),
+    NO_DATA: (_GDAL_NO_DATA,),
+}
+KEPT = (*_COPIED, LAYOUT, ORDER, EXIF, "description", "XMP notes")
+_CAMERA = 271, 272, 306  # make, model and date
+_DIRECTORIES = ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo
+
+
+def _metadata(tiff: Any, page: Any, file: IO[bytes]) -> dict[str, Any]:
+    """Return a page's metadata, by its name in words."""
+    found: dict[str, Any] = {}
+    for words, codes in _COPIED.items():
+        if tags := [page.tags[code] for code in codes if code in page.tags]:
+            found[words] = [_as_extra(tag) for tag in tags]
+    if tiff.is_imagej or tiff.is_ome or (tiff.is_shaped and _says_more_than_a_page(tiff)):
+        found |= _layout(tiff, page)
+    elif page.description and not tiff.is_shaped:
+        found["description"] = page.description
+    found |= xmp_notes(page.tags.valueof(700))
+    if (
+        page.index == 0
+        and not tiff.is_bigtiff
+        and any(code in page.tags for code in (*_DIRECTORIES, _CAMERA[0]))
+    ):
+        file.seek(0)
+        whole, exif = Image.Exif(), Image.Exif()
+        whole.load_from_fp(file)
+        exif.update({code: whole[code] for code in _CAMERA if code in whole})
+        exif.update({code: whole.get_ifd(code) for code in _DIRECTORIES if code in whole})
+        found |= camera_notes(exif)
+    return found
+
+
+def _as_extra(tag: Any) -> tuple[Any, ...]:
+    value = tag.value.encode() if isinstance(tag.value, str) else tag.value
+    return tag.code, tag.dtype, None if isinstance(value, bytes) else tag.count, value, False
+
+
+def _says_more_than_a_page(tiff: Any) -> bool:
+    return len(tiff.pages) > 1 or any(len(notes) > 1 for notes in tiff.shaped_metadata)
+
+
+def _layout(tiff: Any, page: Any) -> dict[str, Any]:
+    text, notes = page.description, page.tags.valueof(_IMAGEJ_NOTES)
+    if tiff.is_ome:
+        own = re.search(r'<(?:\w+:)?OME\b[^>]*\bUUID="(.*?)"', tiff.ome_metadata)
+        link = r"<(?:\w+:)?UUID\b[^>]*>(.*?)</(?:\w+:)?UUID>"
+        if set(re.findall(link, tiff.ome_metadata)) - {own and own[1]}:
+            return {"OME notes of a set of several files": None}
+        text = re.sub(link, "", text)  # they name the file, and the result has another name
+    elif tiff.is_shaped:  # the result has a directory for each page
+        text = re.sub(r', "truncated": true|"truncated": true, ', "", text)
+    options = {
+        "description": text.encode() or None,
+        "extratags": tifffile.imagej_metadata_tag(notes, "<") if notes else (),
+        "resolution": page.resolution if "XResolution" in page.tags else None,
+        "resolutionunit": page.resolutionunit,
+        "colormap": page.colormap,
+        "planarconfig": "separate" if page.axes[0] == "S" else None,
+    }
+    return {LAYOUT: {name: value for name, value in options.items() if value is not None}}
+
+
+def for_later_frames(metadata: dict[str, Any]) -> dict[str, Any]:
+    """Leave out what only the first page of a stack says."""
+    once = "description", "extratags"
+    layout = {name: x for name, x in metadata.get(LAYOUT, {}).items() if name not in once}
+    return {name: layout if name == LAYOUT else x for name, x in metadata.items()}
+
+
+def for_differences(metadata: Mapping[str, Any]) -> dict[str, Any]:
+    """Leave out what is about the values: no-data, and ImageJ's display range and calibration."""
+    kept = {name: x for name, x in metadata.items() if name != NO_DATA}
+    if (text := kept.get(LAYOUT, {}).get("description", b"")).startswith(b"ImageJ="):
+        text = re.sub(rb"\n(min|max|cf|c\d|vunit)=.*", b"", text)
+        kept[LAYOUT] = kept[LAYOUT] | {"description": text, "extratags": ()}
+    return kept
+
+
+def outdated(metadata: dict[str, Any], *names: str) -> dict[str, Any]:
+    """Mark as lost what is no longer true once the pixels have been turned or converted."""
+    stale = {name: f"{name} from before the conversion" for name in names}
+    return {stale.get(name, name): x for name, x in metadata.items()}
+
+
+def no_data(picture: Picture) -> np.ndarray | None:
+    """Return the number that marks a pixel without data, if the picture declares one."""
+    if NO_DATA not in picture.metadata:
+        return None
+    marker = float(picture.metadata[NO_DATA][0][3].replace(b",", b"."))
+    if picture.dtype.kind == "f":  # the text may be rounded to just beyond the type's range
+        largest = float(np.finfo(picture.dtype).max)
+        return np.array(np.clip(marker, -largest, largest), picture.dtype)
+    return np.array(marker)
+
+
+def options_for(picture: Picture) -> dict[str, Any]:
+    """Return the arguments with which tifffile writes a picture's metadata."""
+    metadata = picture.metadata
+    options = dict(metadata.get(LAYOUT, {}))
+    tags = [*options.pop("extratags", ())]
+    tags += [tag for words in _COPIED for tag in metadata.get(words, [])]
+    if "description" in metadata:
+        options["description"] = metadata["description"].encode()
+    if xmp := metadata.get("XMP notes"):
+        tags.append((700, "B", len(xmp), xmp, False))
+    exif = _exif(picture)
+    tags += [(c, "s", 0, str(exif[c]).encode(), False) for c in _CAMERA if c in exif]
+    # tifffile will not write a link to a directory, so `link_camera_notes` renumbers these.
+    tags += [(code - 1, "I", 1, 0, False) for code in _DIRECTORIES if code in exif]
+    return options | {"extratags": tags}
+
+
+def _exif(picture: Picture) -> Image.Exif:
+    exif = Image.Exif()
+    exif.load(picture.metadata.get(EXIF, b""))
+    return exif
+
+
+def link_camera_notes(file: IO[bytes], picture: Picture) -> None:
+    """Append the directories of EXIF to a finished TIFF, and link its first page to them."""
+    exif = _exif(picture)
+    for code in (code for code in _DIRECTORIES if code in exif):
+        file.seek(0)
+        entry = tifffile.TiffFile(file).pages.first.tags[code - 1].offset
+        directory = TiffImagePlugin.ImageFileDirectory_v2(prefix=b"II", group=code)
+        directory.update({k: v for k, v in exif.get_ifd(code).items() if k != ExifTags.IFD.Interop})
+        end = file.seek(0, 2)
+        file.write(bytes(end % 2) + directory.tobytes(end + end % 2))
+        file.seek(entry)
+        file.write(struct.pack("<HHII", code, 4, 1, end + end % 2))
+    file.seek(0, 2)
+
+
+# --- Volumes ---
+
+_METRIC = {"p": 1e-6, "n": 1e-3, "µ": 1, "μ": 1, "u": 1, "m": 1e3, "c": 1e4, "d": 1e5, "": 1e6}
+_SPELLED = {"pico": 1e-6, "nano": 1e-3, "micro": 1, "milli": 1e3, "centi": 1e4, "": 1e6}
+_MICRONS = {
+    **{f"{prefix}m": size for prefix, size in _METRIC.items()},
+    **{prefix + metre: size for prefix, size in _SPELLED.items() for metre in ("meter", "metre")},
+} | {"å": 1e-4, "angstrom": 1e-4, "micron": 1, "km": 1e9, "in": 25400, "inch": 25400}
+
+
+def stacks(tiff: Any, numbers: list[int]) -> tuple[list[int], dict[int, Stack]]:
+    """Return the pages' numbers in the order of the file's axes, and the volumes that it declares.
+
+    Each volume is listed under the place in that order at which it starts.
+    """
+    order, found, first = list[int](), dict[int, Stack](), 0
+    described = tiff.is_imagej or tiff.is_ome or tiff.is_shaped
+    for number, series in enumerate(tiff.series if described else []):
+        count = series.size // series.keyframe.size
+        here = list(range(count))
+        if tiff.is_ome:  # its planes may lie in any order, or in other files
+            here = [n for n, page in enumerate(series) if page is not None and page.parent is tiff]
+            order += [series[n].index for n in here]
+        axis = series.axes.find("Z")
+        between = math.prod(series.shape[axis + 1 :]) // series.keyframe.size
+        if axis >= 0 and between:
+            sides, microns = _spacing(tiff, series.keyframe, number)
+            blocks: dict[int, list[int]] = {}  # for each run of volumes, the slice of each page
+            for n in here:
+                block, z = divmod(n // between, series.shape[axis])
+                blocks.setdefault(block, []).append(z)
+            start = first
+            for zs in blocks.values():
+                slices = zs[-1] - zs[0] + 1
+                turns = len(zs) // slices
+                if slices > 1 and zs == [zs[0] + n for n in range(slices) for _ in range(turns)]:
+                    found[start] = Stack(slices, turns, sides, False, microns, len(blocks))
+                start += len(zs)
+        first += len(here)
+    if tiff.is_ome and len(order) != len(set(order) & set(numbers)):
+        return numbers, {}  # the description is not about these pages
+    return order + sorted(set(numbers) - set(order)), found
+
+
+def _microns(unit: object) -> float | None:
+    """Return the length of a unit. ImageJ writes the micro sign, and its like, as an escape."""
+    name = re.sub(r"\\u([0-9a-fA-F]{4})", lambda code: chr(int(code[1], 16)), str(unit))
+    return _MICRONS.get(name.strip().lower().removesuffix("s"))
+
+
+def _spacing(tiff: Any, page: Any, number: int) -> tuple[tuple[float, ...], float | None]:
+    """Return a voxel's sides in the unit of its width, and that unit in micrometres if known."""
+    if tiff.is_ome:
+        described = tifffile.xml2dict(tiff.ome_metadata)["OME"]["Image"]
+        pixels = (described[number] if isinstance(described, list) else described)["Pixels"]
+        sides = [pixels.get(f"PhysicalSize{axis}") for axis in "ZYX"]
+        units = [pixels.get(f"PhysicalSize{axis}Unit", "µm") for axis in "ZYX"]
+        unit = _microns(units[2]) if sides[2] else None
+    else:
+        notes = tiff.imagej_metadata or tiff.shaped_metadata[number]
+        width, height = (1 / dots if dots else 1.0 for dots in page.resolution)
+        # ImageJ leaves out a depth of 1, once the image has a unit.
+        sides = [notes.get("spacing", 1 if "unit" in notes else None), height, width]
+        units = [notes.get(f"{axis}unit", notes.get("unit")) for axis in ("z", "y", "")]
+        unit = _microns(units[2])
+    scales = [(_microns(name) or unit) / unit if unit else 1 for name in units]
+    # A side that the file does not give is taken to be as long as a pixel is wide.
+    usual = float(sides[2] or 1)
+    lengths = (
+        usual if x is None else abs(float(x)) * k for x, k in zip(sides, scales, strict=True)
+    )
+    return tuple(lengths), unit
+
+
+def description_of(stack: Stack) -> dict[str, Any]:
+    """Return the arguments with which tifffile describes a volume as ImageJ does."""
+    unit, microns = ("mm", 1e3) if (stack.microns or 0) >= 1e3 else ("micron", 1)
+    depth, height, width = (side * (stack.microns or 1) / microns for side in stack.spacing)
+    shape = stack.repeats, stack.slices, stack.interleaved, 1, 1
+    notes: dict[str, Any] = {"spacing": depth, "unit": unit if stack.microns else "pixel"}
+    return {
+        "description": tifffile.imagej_description(shape, "TZCYX", **notes),
+        "resolution": (1 / width, 1 / height),
+        "resolutionunit": "none",
+    }
+
+
+# --- Reading ---
 
 _PER_INCH = {2: 1.0, 3: 2.54}  # by the tag ResolutionUnit
 _GREY = PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE
@@ -71,20 +311,20 @@ def read(file: IO[bytes]) -> Iterator[Picture]:
         notes.append("it has fewer pages than it declares, so it may be truncated")
     for page in (every[number] for number in order):
         with _strictly():
-            metadata = _tiff_tags.read(tiff, page, file)
+            metadata = _metadata(tiff, page, file)
             frames = (
                 tiff.series[0].asarray().reshape(-1, *page.shape) if packed else [page.asarray()]
             )
             mask = masks[page.index].asarray() > 0 if page.index in masks else None
         if stale:
-            metadata.pop(_tiff_tags.LAYOUT, None)
+            metadata.pop(LAYOUT, None)
         if order != numbers:
-            metadata[_tiff_tags.ORDER] = numbers.index(page.index)
+            metadata[ORDER] = numbers.index(page.index)
         for samples in frames:
             last = np.moveaxis(samples, 0, -1) if page.axes[0] == "S" else samples
             picture, stack = _picture(page, last, mask, metadata), starts.get(next(count))
             yield replace(picture, notes=(*picture.notes, *notes), stack=None if stale else stack)
-            metadata = _tiff_tags.for_later_frames(metadata)
+            metadata = for_later_frames(metadata)
 
 
 def _check(tiff: Any, pages: list[Any], file: IO[bytes]) -> None:
@@ -168,11 +408,11 @@ def _picture(
     elif mask is not None:
         picture = noted(picture, "the transparency mask is not kept")
     if picture.values[0, 0].size + (picture.alpha is not None) != stored[0, 0].size:
-        metadata = _tiff_tags.outdated(metadata, _tiff_tags.LAYOUT)
+        metadata = outdated(metadata, LAYOUT)
     if orientation not in (None, 1):
-        metadata = _tiff_tags.outdated(metadata, _tiff_tags.LAYOUT, "georeferencing")
+        metadata = outdated(metadata, LAYOUT, "georeferencing")
     picture = replace(picture, metadata=metadata)
-    if (marker := _tiff_tags.no_data(picture)) is not None:
+    if (marker := no_data(picture)) is not None:
         colours = stored[..., :-1] if last != EXTRASAMPLE.UNSPECIFIED else stored
         missing = np.isnan(colours) | (colours == marker)
         same = missing.size == picture.values.size
@@ -182,3 +422,67 @@ def _picture(
     unit = _PER_INCH.get(page.resolutionunit, 0) * ("XResolution" in page.tags)
     dpi = tuple(unit * side for side in page.resolution)
     return described(picture, orientation, dpi)
+
+
+# --- Writing ---
+
+
+class Writer:
+    """Takes pages one by one. Those that were read out of their order go back to their places."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self.file, self.tiff = file, tifffile.TiffWriter(file, byteorder="<")
+        self.waiting = list[tuple[int, np.ndarray, Picture]]()
+        self.written = 0
+
+    def add(self, samples: np.ndarray, picture: Picture) -> None:
+        self.waiting.append((picture.metadata.get(ORDER, 0), samples, picture))
+        self.waiting.sort(key=lambda entry: entry[0])
+        while self.waiting and self.waiting[0][0] <= self.written:
+            self._write_next()
+
+    def _write_next(self) -> None:
+        _, samples, picture = self.waiting.pop(0)
+        if not self.written:
+            self.first = replace(picture, values=np.empty((0, 0)), missing=None)
+            self.volume = _foreign_volume(picture) if samples.ndim == 2 else None
+        layout = description_of(self.volume) if self.volume else {}
+        if self.written:
+            layout.pop("description", None)
+        _add_page(self.tiff, samples, picture, layout)
+        self.written += 1
+
+    def close(self) -> None:
+        while self.waiting:
+            self._write_next()
+        self.tiff.close()
+        if self.volume and self.written != self.volume.slices * self.volume.repeats:
+            self.file.seek(0)  # only a part of the volume came, so its description is untrue
+            tifffile.tiffcomment(self.file, "")
+        link_camera_notes(self.file, self.first)
+
+
+def _foreign_volume(picture: Picture) -> Stack | None:
+    """Return the volume that starts here, if another format's header held its voxel size."""
+    stack, foreign = picture.stack, {_nifti.HEADER, PLACE} & picture.metadata.keys()
+    return stack if stack and foreign and all(0 < x < math.inf for x in stack.spacing) else None
+
+
+def _add_page(tiff: Any, samples: np.ndarray, picture: Picture, layout: dict[str, Any]) -> None:
+    """Append stored numbers, whose last channel is alpha if the picture has one."""
+    channels = picture.values.shape[2] if picture.values.ndim == 3 else 1
+    colour = channels == 3
+    extra = [EXTRASAMPLE.UNSPECIFIED] * (0 if colour else channels - 1)
+    options: dict[str, Any] = {
+        "photometric": "rgb" if colour else "minisblack",
+        "planarconfig": "contig" if samples.ndim == 3 else None,
+        "extrasamples": extra + [EXTRASAMPLE.UNASSALPHA] * (picture.alpha is not None),
+        "resolution": picture.dpi,
+        "resolutionunit": "inch" if picture.dpi else None,
+    }
+    options |= layout | options_for(picture)
+    if "colormap" in options:
+        options["photometric"] = "palette" if samples.dtype == np.uint8 else "minisblack"
+    if options["planarconfig"] == "separate":
+        samples = np.moveaxis(samples, -1, 0)
+    tiff.write(samples, compression="zlib", iccprofile=picture.profile, metadata=None, **options)

@@ -1,11 +1,19 @@
-"""An image as a sample of 8×8 blocks, each by its discrete cosine transform (DCT)."""
+"""An image as 8×8 blocks, each by its discrete cosine transform (DCT).
+
+Noise is measured in a sample of such blocks. They also show what is no noise: blank areas, and the
+marks of JPEG.
+"""
 
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import fft
+import torch
+from scipy import fft, ndimage
+from torch import Tensor
+
+from .._common.colour import YCBCR
 
 SIDE = 8
 _TRIMMED = 0.002  # the share of the pixels at either end that may be outliers
@@ -132,3 +140,66 @@ def coefficients(pixels: np.ndarray) -> np.ndarray:
 def energies(pixels: np.ndarray) -> np.ndarray:
     """Return the squares of the DCT of blocks (..., 64). For white noise, each has the mean σ²."""
     return np.square(coefficients(pixels))
+
+
+# --- Blank areas ---
+
+_SMALLEST_AREA = 64  # pixels. Fewer may be alike by chance
+_MOST_SPECKS = 1e-3  # for each blank pixel. Sparse counts are zero nearly everywhere too
+
+
+def blank_areas(channels: Tensor, value: np.ndarray | None) -> Tensor | None:
+    """Return where all channels have this value over a whole area, if anywhere.
+
+    Such an area, like the zeros around a masked scan, has no noise.
+    """
+    if value is None:
+        return None
+    alike = np.logical_and.reduce(
+        [x == y for x, y in zip(channels.numpy(force=True), value, strict=True)]
+    )
+    if ndimage.label(~alike)[1] > 2 + _MOST_SPECKS * alike.sum():
+        return None
+    areas, count = ndimage.label(alike)
+    large = np.bincount(areas[alike], minlength=count + 1) >= _SMALLEST_AREA
+    return torch.from_numpy(large[areas]).to(channels.device)
+
+
+# --- The marks of JPEG ---
+
+_GAP = 2, 13  # in grey levels: from above the decoder's rounding to the steps of quality 40
+_LOWEST = np.isin(np.indices((3, 3)).sum(0), (1, 2))
+# The three lowest cosines, for each of the eight places at which a block can start in 15 pixels.
+_WAVES = np.stack(
+    [np.pad(fft.dct(np.eye(8), norm="ortho", axis=0)[:3], ((0, 0), (n, 7 - n))) for n in range(8)]
+).reshape(24, 15)
+_SAMPLED_BLOCKS = 20  # along each axis, which keeps the test quick
+_FEWEST_IN_GAP = 20  # coefficients, from which to conclude anything
+
+
+def has_jpeg_blocks(channels: Tensor) -> bool:
+    """Tell whether an image (C, M, N), in which white is 1 or 255, was a heavily compressed JPEG.
+
+    The lowest frequencies of such a file's blocks are either zero or at least one large step. So
+    they leave a gap, which the blocks of any other grid fill. The image may have been cropped
+    since, so the grid may start anywhere.
+    """
+    if channels.ndim != 3 or channels.is_complex() or min(channels.shape[1:]) < 20:
+        return False
+    sizes = _lowest_coefficients(channels)
+    in_gap = np.sum((_GAP[0] < sizes) & (sizes < _GAP[1]), (0, 3))
+    elsewhere = np.roll(in_gap, (4, 4), (0, 1))
+    stepped = np.any(sizes >= _GAP[1], (0, 3))
+    return bool(np.any(stepped & (elsewhere >= np.maximum(_FEWEST_IN_GAP, 10 * in_gap))))
+
+
+def _lowest_coefficients(channels: Tensor) -> np.ndarray:
+    """Return the sizes (blocks, 8, 8, 5) of the lowest coefficients, where nothing was clipped."""
+    blocks = channels.detach().unfold(1, 15, 8).unfold(2, 15, 8)
+    down, across = (-(-count // _SAMPLED_BLOCKS) for count in blocks.shape[1:3])
+    values = blocks[:, ::down, ::across].cpu().numpy().astype(float)
+    values *= 255 if values.max() <= 2 else 1
+    values = values[:, ((values > 0.5) & (values < 254.5)).all((0, 3, 4))]
+    luminance = np.tensordot(YCBCR[0], values, 1) if len(values) == 3 else values[0]
+    found = (_WAVES @ luminance @ _WAVES.T).reshape(-1, 8, 3, 8, 3)
+    return np.abs(found.transpose(0, 1, 3, 2, 4)[..., _LOWEST])

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import fft
 
 from ._blocks import FREQUENCY
-from ._camera import BANDS, SHARES
+from ._estimate import BANDS, SHARES
 
 _SIDE = {2: 512, 3: 96}  # of the parts of a large image or volume whose spectra are averaged
 _MOST_PARTS = 3  # along each axis

@@ -13,7 +13,7 @@ from .._common.devices import CPU, move
 from .._common.files import PathLike
 from .._common.spacing import Spacing
 from .._common.weights import as_map, as_weights
-from ..noise import Network, Noise, estimate
+from ..noise import CameraNetwork, Noise, estimate
 from ..schemes import DEFAULT, Scheme, get_scheme
 from ._colour import CHROMINANCE_WEIGHT
 from ._mistakes import strength_on_the_float_scale
@@ -31,7 +31,7 @@ class Choices(NamedTuple):
     sigma: Weight | None
     scheme: Scheme | PathLike | None
     strength: Any = 1.0  # a number, or until it is `checked`, a map
-    network: Network | None = None  # an experiment's, in place of the shipped one
+    network: CameraNetwork | None = None  # an experiment's, in place of the shipped one
     cell: Spacing = Spacing()
     local: Tensor | None = None  # a factor for each pixel, once `strength` and `sigma` are numbers
     levels: Tensor | None = None  # the part of that factor which is due to σ

@@ -1,18 +1,192 @@
-"""A figure that is redrawn when a control moves."""
+"""A figure that is redrawn when a control moves.
 
+It has two forms. With a kernel it is a panel of live controls. Without one it is a recording of all
+its frames, with controls in plain HTML that choose one.
+"""
+
+import json
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from html import escape
 from typing import Any
 
 import ipywidgets
 import matplotlib.pyplot as plt
-from IPython.display import display
+from IPython.display import DisplayHandle, display
 from matplotlib.figure import Figure
 
 from .._common.progress import in_open_notebook
-from . import _live
-from ._html import as_jpeg, image_tag
-from ._recording import labels_of, recording
+from ._html import HINT_IF_UNTRUSTED, as_jpeg, display_if_trusted, image_tag, inline
+
+# --- The recording ---
+
+FRAME_MS = 300
+
+_ON_INPUT = """
+let frame = 0;
+for (const control of this.querySelectorAll('input, select')) {
+  const labels = JSON.parse(control.dataset.labels);
+  frame = frame * labels.length + Number(control.value);
+  if (control.type === 'range') {
+    control.setAttribute('aria-valuetext', labels[control.value]);
+    control.nextElementSibling.textContent = labels[control.value];
+  }
+}
+this.querySelectorAll('img').forEach((image, index) => {
+  image.hidden = index !== frame;
+  image.style.display = image.hidden ? 'none' : '';
+});
+"""
+_ON_PLAY = f"""
+const slider = this.parentElement.querySelector('input');
+const stop = () => {{ this.timer = clearInterval(this.timer); this.textContent = 'Play'; }};
+const show = index => {{
+  slider.value = index;
+  slider.dispatchEvent(new Event('input', {{bubbles: true}}));
+  if (slider.value === slider.max) stop();
+}};
+if (this.timer) return stop();
+this.textContent = 'Pause';
+this.timer = setInterval(() => show(Number(slider.value) + 1), {FRAME_MS});
+if (slider.value === slider.max) show(0);
+"""
+
+
+def recording(
+    controls: Sequence[Any],
+    frames: Mapping[tuple[int, ...], str],
+    start: tuple[int, ...],
+    play: bool,
+) -> str:
+    """Return HTML that shows the frame at `start`, and any other when its controls move."""
+    fields = "".join(map(_static_control, controls, start))
+    if play:
+        fields = f'<button onclick="{inline(_ON_PLAY)}">Play</button>{fields}'
+    pictures = "\n".join(
+        tag if position == start else _hidden(tag) for position, tag in sorted(frames.items())
+    )
+    return (
+        f'<div class="tgv-explorer" oninput="{inline(_ON_INPUT)}">{HINT_IF_UNTRUSTED}\n'
+        f'<div style="{display_if_trusted("flex")};flex-wrap:wrap;gap:.4em 2em;margin:.4em 0">'
+        f"{fields}</div>\n{pictures}\n</div>"
+    )
+
+
+def labels_of(control: Any) -> list[str]:
+    return [label for label, _ in control.options]
+
+
+def _hidden(tag: str) -> str:
+    # Only the style survives in a notebook that is not trusted.
+    return tag.replace("<img", "<img hidden", 1).replace('style="', 'style="display:none;', 1)
+
+
+def _static_control(control: Any, start: int) -> str:
+    labels = labels_of(control)
+    name, shown = escape(control.description), escape(labels[start])
+    # Without autocomplete="off", a reload restores the control's position but not its frame.
+    common = f'aria-label="{name}" data-labels="{escape(json.dumps(labels))}" autocomplete="off"'
+    if isinstance(control, ipywidgets.Dropdown):
+        options = "".join(
+            f'<option value="{index}"{" selected" * (index == start)}>{escape(label)}</option>'
+            for index, label in enumerate(labels)
+        )
+        field = f"<select {common}>{options}</select>"
+    else:
+        field = (
+            f'<input type="range" min="0" max="{len(labels) - 1}" value="{start}" {common} '
+            f'aria-valuetext="{shown}"><span style="min-width:3em;text-align:left">{shown}</span>'
+        )
+    return f'<label style="display:flex;align-items:center;gap:.6em">{name} {field}</label>'
+
+
+# --- The live panel ---
+
+# A saved widget outlives its kernel only as an error message. So a hidden copy of the last picture
+# is saved below it, and takes its place when JupyterLab has no live widget to show.
+_NOT_LIVE = ".jp-OutputArea-child:has(> .lm-Panel):not(:has(.tgv-live))"
+_STAND_IN = (
+    f"<style>{_NOT_LIVE}:has(+ * .tgv-stand-in), "
+    ".jp-OutputArea-child:has(.tgv-live) + :has(.tgv-stand-in) {display:none} "
+    f"{_NOT_LIVE} + * .tgv-stand-in {{display:block !important}}</style>"
+    '<div class="tgv-stand-in" style="display:none">'
+    "<p><i>Run this cell to move the picture.</i></p>"
+)
+
+
+def _live_control(name: str, values: list[Any]) -> Any:
+    options = [(value if isinstance(value, str) else f"{value:g}", value) for value in values]
+    common = {"options": options, "description": name, "style": {"description_width": "11em"}}
+    common["layout"] = {"width": "30em", "max_width": "95%"}
+    if isinstance(values[0], str):
+        return ipywidgets.Dropdown(**common)
+    return ipywidgets.SelectionSlider(**common, continuous_update=False)
+
+
+class Panel:
+    """The controls, the status line and the picture, one above the other."""
+
+    def __init__(self, controls: Sequence[Any], picture: Any, play: bool) -> None:
+        self.picture, self.status = picture, ipywidgets.HTML()
+        buttons = [_play_button(controls)] if play else []
+        self.box = ipywidgets.VBox([*buttons, *controls, self.status, picture])
+        self.controls = controls
+        self._stand_ins: list[DisplayHandle] = []
+        self.box.add_class("tgv-live")
+        for widget in (*controls, self.status, picture):
+            widget.add_class(_name(widget))
+
+    def view(self) -> dict[str, Any]:
+        """Return the live output, spelt out because the ipywidgets 7 of Colab does not offer it."""
+        model = {"version_major": 2, "version_minor": 0, "model_id": self.box.model_id}
+        return {"application/vnd.jupyter.widget-view+json": model}
+
+    def show_stand_in(self) -> None:
+        self._stand_ins.append(DisplayHandle())
+        self._stand_ins[-1].display(self._stand_in(), raw=True)
+
+    def _stand_in(self) -> dict[str, str]:
+        return {"text/html": f"{_STAND_IN}{self.picture.value}</div>"}
+
+    def out_of_date(self, reason: str) -> None:
+        """Fade the picture, and say why it is not what the controls ask for."""
+        faded = f"<style>.{_name(self.picture)} img {{opacity:.3}}</style>"
+        self.status.value = f'{faded}<span role="status">{escape(reason)}</span>'
+
+    def up_to_date(self, position: Sequence[int]) -> None:
+        """Let the browser fade the picture once a control leaves `position`.
+
+        It needs no kernel for that, so it also does when the kernel is busy, or has restarted.
+        """
+        moved = ", ".join(
+            f'.{_name(widget)} [aria-valuenow]:not([aria-valuenow="{index}.0"]), '
+            f".{_name(widget)} option:checked:not(:nth-child({index + 1}))"
+            for widget, index in zip(self.controls, position, strict=True)
+        )
+        self.status.value = (
+            f"<style>.tgv-live:has({moved}) img {{opacity:.3}} "
+            f".tgv-live:has({moved}) .tgv-waiting {{visibility:visible !important}}</style>"
+            '<span class="tgv-waiting" style="visibility:hidden">'
+            "Out of date. If the picture does not follow, run the cell again.</span>"
+        )
+        for handle in self._stand_ins:
+            handle.update(self._stand_in(), raw=True)
+
+
+def _name(widget: Any) -> str:
+    return f"tgv-{widget.model_id}"
+
+
+def _play_button(controls: Sequence[Any]) -> Any:
+    sliders = [c for c in controls if isinstance(c, ipywidgets.SelectionSlider)]
+    if not sliders:
+        raise ValueError("Nothing could play; give a control with numbers as values.")
+    button = ipywidgets.Play(max=len(sliders[0].options) - 1, interval=FRAME_MS)
+    ipywidgets.link((sliders[0], "index"), (button, "value"))
+    return button
+
+
+# --- The explorer, which is both ---
 
 _MAX_FRAMES = 100
 
@@ -70,10 +244,10 @@ class Explorer:
         start = start or {}
         _check(values, start, alt)
         self._draw, self._alt, self._play = draw, alt, play
-        self.controls = {name: _live.control(name, options) for name, options in values.items()}
+        self.controls = {name: _live_control(name, options) for name, options in values.items()}
         self.picture = ipywidgets.HTML()
         self._start = tuple(values[n].index(start[n]) if n in start else 0 for n in values)
-        self._panel = _live.Panel(list(self.controls.values()), self.picture, play)
+        self._panel = Panel(list(self.controls.values()), self.picture, play)
         self._redraw()
         for control in self.controls.values():
             control.observe(self._redraw, names="index")

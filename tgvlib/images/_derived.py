@@ -1,4 +1,4 @@
-"""What a file says about its pixels, once each has been split into factor × factor."""
+"""Pictures that are made from another, and whose metadata must follow."""
 
 import json
 import re
@@ -9,10 +9,32 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from PIL import ExifTags, Image
 
-from . import _fits, _nifti
+from . import _fits, _nifti, _tiff
+from ._files import Format
 from ._picture import EXIF, PLACE, Picture, full_scale, noted
 from ._pillow import PNG_TEXT, XMP
-from ._tiff_tags import GEOREFERENCING, LAYOUT
+from ._tiff import GEOREFERENCING, LAYOUT
+
+# --- What a restoration took away ---
+
+
+def removed(before: Picture, after: Picture, kind: Format) -> tuple[Picture, str]:
+    """Return `before` less `after`, as a format can hold it, and say where its zero lies."""
+    difference = np.nan_to_num(before.values - after.values, posinf=0, neginf=0)
+    dtype = kind.type_for(before.dtype)
+    if dtype.kind == "u" and dtype.itemsize > 2:
+        dtype = np.dtype(float)  # these keep their own scale, on which nothing is mid-grey
+    zero = (full_scale(dtype) + 1) // 2 if dtype.kind == "u" else 0
+    metadata = _tiff.for_differences(before.metadata)
+    if _nifti.HEADER in metadata:
+        metadata[_nifti.HEADER] = _nifti.for_differences(metadata[_nifti.HEADER])
+    values = difference + zero / full_scale(dtype)
+    dtype = before.dtype if kind.bits else dtype  # so that the writer checks that it fits
+    picture = replace(after, values=values, dtype=dtype, missing=None, metadata=metadata)
+    return picture, f"about mid-grey ({zero})" if zero else "about 0"
+
+
+# --- A picture with more pixels ---
 
 _TAG = ExifTags.Base
 _RESOLUTIONS = (
