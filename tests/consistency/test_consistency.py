@@ -9,8 +9,7 @@ import pytest
 import tgvlib
 from tgvlib import grid
 from tgvlib.consistency import Wave, extrapolate, fitted_slope, lower_bound, measure, upper_bound
-from tgvlib.experiments import convergence
-from tgvlib.experiments._store import shipped
+from tgvlib.experiments import convergence, shipped
 
 PROFILES = ["sine", "triangle", "square"]
 SINE = Wave((1, 2))

@@ -9,10 +9,10 @@ from scipy import stats
 
 import tgvlib
 from tgvlib import cli
-from tgvlib.experiments import _photographs, table2
+from tgvlib.experiments import _photographs, shipped, table2
 from tgvlib.experiments._recipes import DEFAULTS, SHIPPED
-from tgvlib.experiments._scores import best_weight, fingerprint, gain
-from tgvlib.experiments._store import shipped
+from tgvlib.experiments._scores import fingerprint, gain
+from tgvlib.learning import best_weight
 
 
 @pytest.fixture(autouse=True)

@@ -1,14 +1,32 @@
-"""What a stored result says about where it came from."""
+"""The results that come with the library, and what a result says about where it came from."""
 
 import contextlib
 import hashlib
+import json
 import platform
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .devices import preferred_device
+
+
+def shipped(name: str) -> dict[str, Any]:
+    """Return the stored results of an experiment, which come with the library.
+
+    Examples
+    --------
+    >>> shipped("table2")["command"]
+    'python -m tgvlib reproduce table2'
+    """
+    return json.loads((Path(__file__).parents[1] / "data/results" / f"{name}.json").read_bytes())
+
+
+def name_for(row: str, sigma: float) -> str:
+    """Return the name of the scheme of a row of Table 2 at one noise level, such as natural-4-4-s05."""
+    return f"{row}-s{round(100 * sigma):02}"
 
 
 def hardware(device: torch.device | None = None) -> str:
@@ -19,8 +37,9 @@ def hardware(device: torch.device | None = None) -> str:
     with contextlib.suppress(OSError, StopIteration):
         lines = Path("/proc/cpuinfo").read_text().splitlines()
         name = next(line for line in lines if line.startswith("model name")).split(":")[1].strip()
-    unit, threads = torch.backends.cpu.get_cpu_capability(), torch.get_num_threads()
-    host = f"{name} ({unit}), {threads} thread{'s' * (threads > 1)}"
+    count = torch.get_num_threads()
+    threads = "1 thread" if count == 1 else f"{count} threads"
+    host = f"{name} ({torch.backends.cpu.get_cpu_capability()}), {threads}"
     return host if device.type == "cpu" else f"{gpu}, beside {host}"
 
 

@@ -15,11 +15,11 @@ from .._common.devices import checked_device
 from .._common.files import atomic_write
 from .._common.warnings import InputWarning
 from ..datasets import add_noise, random_crops
-from ..experiments import best_weight, restore
-from ..learning import learn
+from ..learning import best_weight, learn
 from ..metrics import psnr
 from ..restore import automatic_settings, denoise, sigma_on_the_float_scale
 from ..schemes import Scheme, get_scheme
+from ..solver import solve
 from ._paths import check_writable, images_in
 from ._reporting import EXPECTED, FAILED, one_line
 
@@ -178,7 +178,8 @@ def _split(stacks: list[np.ndarray]) -> tuple[list[np.ndarray], list[np.ndarray]
 
 def _gains(noisy: np.ndarray, clean: np.ndarray, learned: Scheme, alpha1: float) -> str:
     def score(scheme: Scheme | str, weight: float) -> float:
-        return float(psnr(restore(noisy, scheme, weight), clean).mean())
+        u = solve(noisy, weight, 2 * weight, scheme=scheme, progress=False).u
+        return float(psnr(u, clean).mean())
 
     def at_best(rival: str) -> float:
         return score(rival, best_weight(lambda weight: score(rival, weight), alpha1))

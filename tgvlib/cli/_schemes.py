@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..experiments import name_for, shipped
+from .._common.provenance import name_for, shipped
 from ..schemes import get_scheme, scheme_names
 
 _KEY = """

@@ -1,9 +1,8 @@
 """The experiments of the book, a module for each. Run them with ``tgvlib reproduce``."""
 
+from .._common.provenance import shipped
 from ._bart import bart
-from ._recipes import name_for
-from ._scores import best_weight, gain, restore
-from ._store import shipped
+from ._scores import gain
 from ._truth import fine_solve
 
 __all__ = ["fine_solve", "shipped"]

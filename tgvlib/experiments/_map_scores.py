@@ -13,12 +13,12 @@ from skimage import color, data
 from torch import nn
 
 from ..datasets import add_noise, centre_crop, natural_photographs, simulated_camera
+from ..learning import best_weight
 from ..maps import Example, Predictor
 from ..restore import denoise
 from . import _polyu
 from ._drawings import KINDS
 from ._polyu import Pair
-from ._scores import best_weight
 from ._store import SEED, Store
 
 SIGMA, SIGMAS = 25 / 255, (0.01, 0.02, 0.05, 0.1, 0.2)

@@ -1,5 +1,6 @@
 """Every training on photographs: the paper's rows, some that it lacks, and our own ideas."""
 
+from .._common.provenance import name_for
 from ._photographs import ALPHA1, Recipe
 
 PAPER_ROWS = {
@@ -15,11 +16,6 @@ EXTRA_ROWS = {
     "natural-8-8-sum1": PAPER_ROWS["natural-8-8"]._replace(sums="one"),
     "natural-8-8-few": PAPER_ROWS["natural-8-8"]._replace(source="protocol", turn=False),
 }
-
-
-def name_for(row: str, sigma: float) -> str:
-    """Return the name of a row's scheme at one noise level, such as natural-4-4-s05."""
-    return f"{row}-s{round(100 * sigma):02}"
 
 
 _START = Recipe(8, 8, 7, 400, 0.018, source="not held out")

@@ -14,17 +14,6 @@ _VERSION = 1  # a file that names none is of this one
 _LOSSES_KEPT = 50
 
 
-def shipped(name: str) -> dict[str, Any]:
-    """Return the stored results of an experiment, which come with the library.
-
-    Examples
-    --------
-    >>> shipped("table2")["command"]
-    'python -m tgvlib reproduce table2'
-    """
-    return json.loads((Path(__file__).parents[1] / "data/results" / f"{name}.json").read_bytes())
-
-
 class Store:
     """The file ``results/NAME.json`` and the folder ``schemes``, both inside `output`."""
 

@@ -8,11 +8,11 @@ from scipy import ndimage
 
 from ..datasets import add_noise, centre_crop, random_crops
 from ..fidelity import Blurred
-from ..learning import learn
+from ..learning import best_weight, learn
 from ..metrics import psnr
 from ..schemes import Scheme, get_scheme
 from ._photographs import HELD_OUT, crops, photographs, terms
-from ._scores import best_weight, gain, markdown_table, restore
+from ._scores import gain, markdown_table, restore
 from ._store import SEED, Store
 
 _BELL = np.exp(-(np.arange(-4, 5) ** 2) / (2 * 1.2**2))

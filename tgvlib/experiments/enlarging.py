@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._common.colour import BASIS, YCBCR
 from ..fidelity import block_means, spread
+from ..learning import best_weight
 from ..metrics import psnr
 from ..recover import Enlarger, split_pixels, unit_of
 from ._recovery import (
@@ -25,7 +26,7 @@ from ._recovery import (
     trained,
     with_one_weight,
 )
-from ._scores import best_weight, gain, markdown_table
+from ._scores import gain, markdown_table
 from ._store import Store
 
 PLAN = Plan(iterations=8, steps=3_500)

@@ -18,6 +18,7 @@ from torch import Tensor
 from .._common.colour import YCBCR
 from .._common.devices import in_full_precision
 from ..images import read_jpeg
+from ..learning import best_weight
 from ..metrics import psnr
 from ..recover import Decoder, Plane, decode
 from ._recovery import (
@@ -31,7 +32,7 @@ from ._recovery import (
     trained,
     with_one_weight,
 )
-from ._scores import best_weight, gain, markdown_table
+from ._scores import gain, markdown_table
 from ._store import Store
 
 PLAN = Plan(iterations=6, steps=5_500)

@@ -16,10 +16,11 @@ import numpy as np
 
 from ..datasets import simulated_coils
 from ..fidelity import MultiCoil
+from ..learning import best_weight
 from ..solver import Options, minimiser
 from ._bart import bart
 from ._photographs import grey
-from ._scores import best_weight, markdown_table
+from ._scores import markdown_table
 from ._store import SEED, Store
 
 _CALIBRATION = 20  # the side of the middle square, which the maps need whole

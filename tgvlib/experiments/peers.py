@@ -15,9 +15,10 @@ import numpy as np
 from skimage.restoration import denoise_nl_means, denoise_tv_chambolle
 
 from ..datasets import add_noise
+from ..learning import best_weight
 from ..metrics import psnr
 from ._photographs import ALPHA1, crops, photographs
-from ._scores import best_times, best_weight, gain, restore
+from ._scores import best_times, gain, restore
 from ._store import Store
 
 SIGMA = 0.1

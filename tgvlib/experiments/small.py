@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from .._common.provenance import name_for
 from ..datasets import add_noise, natural_photographs, random_crops
 from ..metrics import psnr
 from ..schemes import Scheme
 from ._photographs import ALPHA1, Recipe, crops, photographs, terms, trial
-from ._recipes import name_for
 from ._scores import fingerprint, gain, markdown_table, restore, scores
 from ._store import SEED, Store
 

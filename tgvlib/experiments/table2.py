@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from .._common.provenance import name_for
 from ..datasets import add_noise
 from ..metrics import mse, psnr, ssim
 from ..schemes import Scheme, get_scheme, handcrafted
 from ..solver import solve
 from ..total_variation import denoise_tv
 from ._photographs import ALPHA1, crops, trained
-from ._recipes import EXTRA_ROWS, PAPER_ROWS, SHIPPED, name_for
+from ._recipes import EXTRA_ROWS, PAPER_ROWS, SHIPPED
 from ._scores import best_times, fingerprint, gain, markdown_table, restore, scores
 from ._store import Store
 

@@ -10,10 +10,11 @@ from skimage import data
 
 from ..datasets import add_noise, centre_crop, random_crops, synthetic_images
 from ..fidelity import fill
+from ..learning import best_weight
 from ..metrics import psnr
 from ..schemes import Scheme, get_scheme
 from ._photographs import ALPHA1, Recipe, crops, grey, photographs, train_on
-from ._scores import best_weight, restore
+from ._scores import restore
 from ._store import Store
 
 SETS = {

@@ -10,12 +10,13 @@ from scipy.interpolate import CubicSpline
 from skimage.restoration import denoise_tv_chambolle
 
 from ..datasets import add_noise, centre_crop, natural_photographs
+from ..learning import best_weight
 from ..metrics import psnr
 from ..noise import estimate
 from ..restore import automatic_settings, denoise, detail_for
 from ..schemes import Scheme, get_scheme, scheme_names
 from ._photographs import Recipe, crops, photographs, terms, trial
-from ._scores import best_weight, markdown_table, restore
+from ._scores import markdown_table, restore
 from ._store import Store
 
 SIGMAS = (0.01, 0.02, 0.05, 0.1, 0.2)

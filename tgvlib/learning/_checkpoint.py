@@ -14,8 +14,8 @@ import torch
 
 from .._common.files import PathLike, read_archive, write_archive
 from ..problem import State
-from ._adam import BlockAdam
 from ._batches import Batches
+from ._optimisers import BlockAdam
 
 _KIND, _VERSION = "checkpoint", 1
 _MOMENTS = ("first", "second")

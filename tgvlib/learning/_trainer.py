@@ -21,10 +21,10 @@ from ..problem import term_and_spacing
 from ..schemes import Scheme
 from ..solver import Options, choose_backend, minimiser
 from . import _ranks
-from ._adam import BlockAdam
 from ._batches import Batches, Inner, Objective
 from ._checkpoint import Checkpoint
 from ._fingerprints import fingerprints
+from ._optimisers import BlockAdam
 from ._starts import check_count, per_bank, starting_scheme
 
 _INNER_ITERATIONS = {"cosine": 40, "paper": 100, "fresh": 20}  # for each schedule

@@ -1,11 +1,16 @@
-"""Adam for filter banks under constraints."""
+"""Block Adam, for filter banks under constraints, and a search for the best single weight."""
 
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import scipy
 import torch
 
+from .._common.warnings import advise
 from ..constraints import block_mean, check_rule, project
+
+_FURTHEST, _FINEST = 20, 0.1  # of the search for a weight, in its steps
+_MISFIT = 0.05  # by which a score may miss the parabola, as a share of its second difference
 
 
 class BlockAdam(torch.optim.Optimizer):
@@ -75,3 +80,31 @@ class BlockAdam(torch.optim.Optimizer):
                     project(bank - group["lr"] * first / (second.sqrt() + group["eps"]), *rule)
                 )
         return loss
+
+
+def best_weight(score: Callable[[float], float], guess: float, factor: float = 1.25) -> float:
+    """Return the weight with the highest score among all that were tried.
+
+    It walks uphill from `guess` in steps of `factor`, and tries the vertex of a parabola through
+    the top. If the score there belies the parabola, it searches between the top's neighbours.
+    """
+    tried: dict[float, float] = {}
+
+    def at(steps: float) -> float:
+        if steps not in tried:
+            tried[steps] = float(score(guess * factor**steps))
+        return tried[steps]
+
+    top = 0
+    while at(top) < max(at(top - 1), at(top + 1)) and abs(top) < _FURTHEST:
+        top += 1 if at(top + 1) > at(top - 1) else -1
+    slope, bend = (at(top + 1) - at(top - 1)) / 2, 2 * at(top) - at(top - 1) - at(top + 1)
+    if at(top) < max(at(top - 1), at(top + 1)):
+        advise(f"The score still rises at the weight {guess * factor**top:.3g}. Start from there.")
+    elif bend > 0:
+        promised = at(top) + slope**2 / (2 * bend)
+        if abs(at(top + slope / bend) - promised) > _MISFIT * bend:
+            scipy.optimize.minimize_scalar(
+                lambda steps: -at(steps), bounds=(top - 1, top + 1), options={"xatol": _FINEST}
+            )
+    return float(guess * factor ** max(tried, key=at))
