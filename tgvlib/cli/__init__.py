@@ -1,6 +1,6 @@
 """The command line. Nothing heavy is imported until a command runs, so that help comes at once."""
 
-import importlib
+import pkgutil
 import sys
 from collections.abc import Sequence
 
@@ -17,7 +17,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
             stream.reconfigure(errors="backslashreplace")
     options = parser().parse_args(arguments)
     try:
-        status = importlib.import_module(options.module, __name__).run(options)
+        status = pkgutil.resolve_name(f"{__name__}.{options.run}")(options)
     except EXPECTED as error:
         sys.exit(one_line(error))
     except KeyboardInterrupt:

@@ -89,23 +89,23 @@ def _epilog(lines: list[str]) -> dict[str, Any]:
 
 
 def parser() -> argparse.ArgumentParser:
-    """Return the parser. What it parses names the `module` whose `run` does the work."""
+    """Return the parser. What it parses names the function to `run`, as module:function."""
     firsts = [lines[0] for lines in _EXAMPLES.values()]
     summary = "Restore images with total generalised variation (TGV)."
     root = _Parser("tgvlib", description=summary, **_epilog(firsts))
     commands = root.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, module: str, does: str, more: str = "") -> argparse.ArgumentParser:
+    def command(name: str, run: str, does: str, more: str = "") -> argparse.ArgumentParser:
         description = f"{does[0].upper()}{does[1:]}.{more}"
         own = commands.add_parser(
             name, help=does, description=description, **_epilog(_EXAMPLES[name])
         )
-        own.set_defaults(module=module)
+        own.set_defaults(run=run)
         return own
 
     series = "\nA folder with a DICOM series becomes one volume, if OUT is a file."
     denoise = command(
-        "denoise", "._restore", "remove noise from a file, or a folder of them", series
+        "denoise", "_restore:run", "remove noise from a file, or a folder of them", series
     )
     _restoring(denoise, True)
     chooser = "what chooses a weight for each pixel: default, best, a file, or off for one weight"
@@ -114,23 +114,23 @@ def parser() -> argparse.ArgumentParser:
     denoise.add_argument("--spacing", type=positive, nargs="+", metavar="LENGTH", help=sides)
     denoise.add_argument("--slices", action="store_true", help="restore a volume slice by slice")
 
-    deblur = command("deblur", "._restore", "undo a known blur")
+    deblur = command("deblur", "_restore:run", "undo a known blur")
     blur = deblur.add_mutually_exclusive_group(required=True)
     blur.add_argument("--psf", type=Path, help="an image of the blur; it is scaled to sum to 1")
     blur.add_argument("--gaussian", type=positive, metavar="PIXELS", help="a Gaussian blur's sigma")
     _restoring(deblur, True)
 
-    inpaint = command("inpaint", "._restore", "fill in missing pixels")
+    inpaint = command("inpaint", "_restore:run", "fill in missing pixels")
     inpaint.add_argument("--mask", type=Path, help="white where pixels are missing (default: NaNs)")
     _restoring(inpaint, False)
 
-    dejpeg = command("dejpeg", "._recover", "decode a JPEG without its blocks and ringing")
+    dejpeg = command("dejpeg", "_recover:run", "decode a JPEG without its blocks and ringing")
     _paths(dejpeg)
     depth = "for each channel of the result (default: 8)"
     dejpeg.add_argument("--bits", type=int, choices=(8, 16), default=8, help=depth)
     _folders(dejpeg)
 
-    enlarge = command("enlarge", "._recover", "give an image more pixels, with sharp edges")
+    enlarge = command("enlarge", "_recover:run", "give an image more pixels, with sharp edges")
     _paths(enlarge)
     times = "how many times wider and higher (default: 2)"
     enlarge.add_argument("--factor", type=int, choices=(2, 3, 4), default=2, help=times)
@@ -138,11 +138,15 @@ def parser() -> argparse.ArgumentParser:
     _folders(enlarge)
 
     resumes = "\nIf it is stopped, the same command goes on where it was."
-    _learning(command("learn", "._learn", "learn filters or a predictor for your images", resumes))
-    command("schemes", "._schemes", "list the shipped schemes, with gain and cost")
+    _learning(
+        command("learn", "_learn:run", "learn filters or a predictor for your images", resumes)
+    )
+    command("schemes", "_book:list_schemes", "list the shipped schemes, with gain and cost")
 
     listed = "".join(f"\n  {name:<13}{what}" for name, what in EXPERIMENTS.items())
-    reproduce = command("reproduce", "._reproduce", "rerun an experiment", f"{resumes}\n{listed}")
+    reproduce = command(
+        "reproduce", "_book:reproduce", "rerun an experiment", f"{resumes}\n{listed}"
+    )
     add = reproduce.add_argument
     add("experiment", choices=EXPERIMENTS, metavar="EXPERIMENT", help="one of the above")
     add("--quick", action="store_true", help="a tiny size, to try the code")

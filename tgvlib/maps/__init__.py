@@ -7,13 +7,20 @@ and chooses a weight for each filter at each pixel. `_prediction` applies that t
 
 from ._alone import Alone
 from ._descent import descend
-from ._description import NUMBERS, Description, describe
 from ._examples import Example
-from ._file import SHIPPED, as_predictor, load, shipped
 from ._learn import check_twins, learn
 from ._network import MULTIPLE, Network
 from ._prediction import Prediction
-from ._predictor import Predictor
+from ._predictor import (
+    NUMBERS,
+    SHIPPED,
+    Description,
+    Predictor,
+    as_predictor,
+    describe,
+    load,
+    shipped,
+)
 from ._training import record, train
 
 __all__ = ["Predictor", "learn", "load"]

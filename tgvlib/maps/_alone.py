@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 from torch import Tensor, nn
 
-from ._description import NUMBERS
 from ._network import Network
+from ._predictor import NUMBERS
 
 
 class Alone(nn.Module):

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._common.colour import BASIS
 from ..noise import estimate
-from ._description import describe
+from ._predictor import describe
 
 _JITTER = 0.04  # on the description, lest the network know each training image by it
 _USUAL_ERROR = 0.08  # of the noise's variance: it keeps flat crops from having all the say

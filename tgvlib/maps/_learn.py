@@ -15,8 +15,7 @@ from .._common.provenance import digest, hardware
 from .._common.warnings import advise
 from ..noise import estimate
 from ._examples import Example
-from ._file import as_predictor
-from ._predictor import Predictor
+from ._predictor import Predictor, as_predictor
 from ._training import record, train
 
 _SMALLEST = 16  # pixels along each side

@@ -16,8 +16,7 @@ from .._common.tiles import Cut, box_of
 from ..fidelity import SquaredError
 from ..noise import Noise
 from ..solver import Counted, Options, minimiser
-from ._description import describe
-from ._predictor import Predictor
+from ._predictor import Predictor, describe
 
 _MIRRORED = 4  # pixels. A short count leaves noise at the edge of the canvas, so that moves out
 

@@ -1,22 +1,71 @@
-"""A network that chooses the weights, and the solver that uses them."""
+"""A network that chooses the weights, and the solver that uses them.
 
+With a price for each filter l or r at each pixel x, as in chapter 12,
+
+    TGV(u) = min  Σ α1[l, x] |v_L[l, x]| + Σ α0[r, x] |v_K[r, x]|,  where  D²u = E L* v_L + K* v_K.
+
+`describe` gives the noise's unit s, and the numbers on which the network is conditioned.
+`Predictor.maps` gives ``(α1, α0) = softplus(2 · network(f / s, numbers))``, and `Predictor.solve`
+takes a fixed count of iterations towards the minimiser of ``G(u) + TGV(u)``. Autograd unrolls them,
+which gives the gradient of a loss for each entry of the maps.
+"""
+
+import functools
 import math
+import os
 from collections.abc import Sequence
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .._common.devices import computing_on
-from .._common.files import PathLike
+from .._common.files import PathLike, read_archive
 from ..fidelity import SolverTerm, SquaredError
 from ..nn import TGV
+from ..noise import BANDS, SHARES, Noise
 from ..problem import Problem
 from ..schemes import Scheme
 from ..solver import Counted
-from ._description import NUMBERS
 from ._network import Network
+
+SHIPPED, FOLDER = ("default", "best"), Path(__file__).parents[1] / "data/predictors"
+_KIND, _VERSION, _MOST_BYTES = "predictor", 1, 1e9  # a file has arrays and JSON, and no pickle
+NUMBERS = 3 * (len(SHARES) * len(BANDS) + 1) + 2
+_FLOOR = 0.01  # of the unit, which keeps the logarithm of an empty band finite
+_FAINTEST = 1e-3  # of the range: for the predictor, all noise below this is alike
+_ROUNDING = 1e-8  # of the range: noise below this is lost in float32
+
+
+class Description(NamedTuple):
+    """Divided by `unit`, the planes have noise of about 1. No scale or offset changes `numbers`."""
+
+    unit: float
+    numbers: np.ndarray
+
+
+def describe(noise: Noise, sigma: float | None = None) -> Description:
+    """Describe what was measured in one plane or three, or white noise of a known level.
+
+    A grey image counts as a colour one whose chrominances are zero. Without noise, the unit is 0.
+    """
+    levels = np.zeros((3, len(SHARES), len(BANDS)))
+    white, count = np.zeros(3), len(noise.sigma)
+    white[:count] = noise.sigma if sigma is None else sigma
+    known = sigma is not None or noise.levels is None
+    levels[:count] = white[:count, None, None] if known else noise.levels
+    # The calm twelfth of the luminance has noise of any kind, but also texture. The finest scale
+    # has only white noise. A unit between the two is never far off.
+    calm = np.sqrt(np.mean(levels[0, 1, 1:4] ** 2))
+    unit = max(np.sqrt(calm * max(white[0], calm / 16)), white.max() / 2) * white.any()
+    if unit <= _ROUNDING * (noise.high - noise.low):
+        return Description(0.0, np.zeros(NUMBERS, np.float32))
+    table = np.log(np.append(levels, white) / unit + _FLOOR) / 2
+    share = np.log(unit / max(noise.high - noise.low, unit) + _FAINTEST) + 4
+    return Description(float(unit), np.append(table, [share, known]).astype(np.float32))
 
 
 class Predictor(nn.Module):
@@ -109,7 +158,7 @@ class Predictor(nn.Module):
 
     def save(self, path: PathLike, *, half: bool = False) -> None:
         """Write a file that `load` reads. With `half`, the network keeps 8 bits of precision."""
-        from ._file import save
+        from ._predictor import save
 
         save(self, path, half)
 
@@ -137,3 +186,51 @@ class Predictor(nn.Module):
             K, L = self.layer.K, self.layer.L
             problem = Problem.from_tensors(G, alpha1, alpha0, K, L, boundary, gains=solver.gains)
             return problem.canvas.crop(solver(problem))
+
+
+def load(source: PathLike = "default", kind: type[Predictor] = Predictor) -> Predictor:
+    """Return a shipped predictor, "default" or "best", or one that `Predictor.save` wrote.
+
+    Its parameters ask for no gradient until you call ``requires_grad_()``.
+    If it was an instance of a subclass, pass the subclass as `kind`.
+    """
+    path = FOLDER / f"{source}.npz" if source in SHIPPED else Path(source).expanduser()
+    if not path.is_file():
+        raise FileNotFoundError(
+            f'There is no predictor {str(source)!r}. Pass "default", "best", or the name of a file.'
+        )
+    arrays, notes = read_archive(path, _KIND, _VERSION, _MOST_BYTES)
+    try:
+        if not all(np.isfinite(x).all() for x in arrays.values()):
+            raise ValueError("It has numbers that are not finite.")
+        scheme = Scheme(arrays["layer.K"], arrays["layer.L"])
+        if sum(notes["shape"]["blocks"]) > len(arrays):
+            raise ValueError("It lacks some of its blocks.")
+        # Real layers would draw their first numbers from the caller's random generator.
+        with torch.inference_mode(False):
+            with torch.device("meta"):
+                predictor = kind(scheme, **notes["shape"])
+            tensors = {name: torch.from_numpy(x.astype("f4")) for name, x in arrays.items()}
+            predictor.load_state_dict(tensors, assign=True)
+        predictor.info = dict(notes["info"])
+    except (KeyError, TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(f"{path} is damaged. Fetch or save the predictor again.") from error
+    return predictor.requires_grad_(False)
+
+
+@functools.cache
+def shipped(name: str, kind: type[Predictor] = Predictor) -> Predictor:
+    """Return the library's own copy, which nobody may change."""
+    return load(FOLDER / f"{name}.npz", kind)
+
+
+def as_predictor(maps: object) -> Predictor:
+    """Return the predictor for noise that a name, a path or a module stands for."""
+    if isinstance(maps, str | os.PathLike):
+        maps = shipped(str(maps)) if maps in SHIPPED else load(maps)
+    if not isinstance(maps, Predictor) or maps.network.shape["numbers"] != NUMBERS:
+        raise TypeError(
+            f'maps is a {type(maps).__name__}, and no predictor for noise. Pass "best", False, '
+            "a file or a tgvlib.maps.Predictor. Maps of your own go in strength, or in alpha1."
+        )
+    return maps

@@ -1,10 +1,13 @@
-"""The command schemes."""
+"""The commands schemes and reproduce, which show and rerun the book's results."""
 
+import importlib
 from argparse import Namespace
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 
+from .._common.devices import use_device
 from .._common.provenance import name_for, shipped
 from ..schemes import get_scheme, scheme_names
 
@@ -41,7 +44,7 @@ def _gains() -> Iterator[tuple[str, float, str]]:
     yield "deblur-4-4", lead, "blurred photographs"
 
 
-def run(options: Namespace) -> int:
+def list_schemes(options: Namespace) -> int:
     """Print a line for each shipped scheme."""
     gains = {name: (lead, task) for name, lead, task in _gains()}
     times = {}
@@ -61,4 +64,21 @@ def run(options: Namespace) -> int:
         print(line(name, filters, f"{lead:+.2f}", cost, times.get(name, ""), consistent, task))
     print(f"\nFor volumes: {', '.join(scheme_names(3))}.")
     print(_KEY)
+    return 0
+
+
+def reproduce(options: Namespace) -> int:
+    """Run an experiment, and print its table."""
+    name, quick, shipped = options.experiment, options.quick, options.evaluate_only
+    if shipped and name != "table2":
+        raise ValueError("--evaluate-only is for table2. Leave it out.")
+    output = options.output or Path("tgvlib-results" + "-quick" * quick + "-shipped" * shipped)
+    experiment = importlib.import_module(f"tgvlib.experiments.{name}")
+    use_device(options.device)
+    try:
+        results = experiment.run(quick, output, True) if shipped else experiment.run(quick, output)
+    finally:
+        use_device(None)
+    print(experiment.report(results))
+    print(f"The results are in {output}.")
     return 0
