@@ -1,7 +1,7 @@
 """Weight maps that a network predicts from the noisy image.
 
-`_predictor` is the method: the `_network` looks at the image and at a `_description` of its noise,
-and chooses a weight for each filter at each pixel. `_prediction` applies that to an image.
+`_predictor` is the method: the `_network` looks at the image and at a description of its noise, and
+chooses a weight for each filter at each pixel. `tgvlib.denoise` applies that to an image.
 `_training` draws crops of `_examples`, and `_descent` follows the gradient through the solver.
 """
 

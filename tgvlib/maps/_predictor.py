@@ -10,12 +10,13 @@ takes a fixed count of iterations towards the minimiser of ``G(u) + TGV(u)``. Au
 which gives the gradient of a loss for each entry of the maps.
 """
 
+import copy
 import functools
 import math
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -23,7 +24,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .._common.devices import computing_on
-from .._common.files import PathLike, read_archive
+from .._common.files import PathLike, read_archive, write_archive
 from ..fidelity import SolverTerm, SquaredError
 from ..nn import TGV
 from ..noise import BANDS, SHARES, Noise
@@ -132,7 +133,11 @@ class Predictor(nn.Module):
         hints: Tensor | None = None,
         levels: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
-        """Return α1 and α0, each of the shape (B, C, filters, H, W)."""
+        """Return α1 and α0, each of the shape (B, C, filters, H, W).
+
+        `numbers` (B, n) condition the network on each whole image. `hints` are further features, at
+        a quarter of the size. `levels` (H, W) says how much stronger than usual the noise is.
+        """
         # log(1 + exp(x)) is positive, and unlike exp(x) it seldom gives huge, slow weights.
         scores = self.network(planes, numbers, hints, levels).mul_(2)
         alpha1, alpha0 = F.softplus(scores).split(self.counts, 2)
@@ -158,9 +163,18 @@ class Predictor(nn.Module):
 
     def save(self, path: PathLike, *, half: bool = False) -> None:
         """Write a file that `load` reads. With `half`, the network keeps 8 bits of precision."""
-        from ._predictor import save
-
-        save(self, path, half)
+        arrays = {}
+        for name, values in self.state_dict().items():
+            # The digits that bfloat16 lacks would fill a fifth of the file.
+            if half and name.startswith("network"):
+                arrays[name] = values.bfloat16().half().numpy(force=True)
+            else:
+                arrays[name] = values.float().numpy(force=True)
+        shape: dict[str, object] = {"iterations": self.iterations, "each_filter": self.each_filter}
+        if self.colour_steps:
+            shape["colour_steps"] = self.colour_steps
+        notes = {"shape": shape | self.network.shape, "info": self.info}
+        write_archive(path, _KIND, _VERSION, arrays, notes, compressed=True)
 
     # The rest serves the library, and is no part of the public interface.
 
@@ -186,6 +200,9 @@ class Predictor(nn.Module):
             K, L = self.layer.K, self.layer.L
             problem = Problem.from_tensors(G, alpha1, alpha0, K, L, boundary, gains=solver.gains)
             return problem.canvas.crop(solver(problem))
+
+
+P = TypeVar("P", bound=Predictor)
 
 
 def load(source: PathLike = "default", kind: type[Predictor] = Predictor) -> Predictor:
@@ -216,6 +233,13 @@ def load(source: PathLike = "default", kind: type[Predictor] = Predictor) -> Pre
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"{path} is damaged. Fetch or save the predictor again.") from error
     return predictor.requires_grad_(False)
+
+
+def on_device(predictor: P, device: torch.device) -> P:
+    """Return a predictor in float32 on a device: itself if it is so already, or else a copy."""
+    if (predictor.layer.K.device, predictor.layer.K.dtype) == (device, torch.float32):
+        return predictor
+    return copy.deepcopy(predictor).float().to(device)
 
 
 @functools.cache
