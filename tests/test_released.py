@@ -24,7 +24,7 @@ import training
 import tgvlib
 from tgvlib import cli, fidelity, higher_order, maps
 from tgvlib.cli._parser import parser
-from tgvlib.maps import _training
+from tgvlib.maps import _learn
 
 SAMPLES = Path(__file__).parent / "samples"
 F = cases.image("noisy", (17, 22))
@@ -258,8 +258,8 @@ def test_a_minimiser_is_the_released_one(path, name):
 def test_a_released_checkpoint_of_a_predictor_resumes(tmp_path, monkeypatch):
     """It was stored after the first of the four steps."""
     shutil.copy(SAMPLES / "network-checkpoint-v1.npz", path := tmp_path / "old.npz")
-    whole, steps, draw = train_a_predictor(), [], _training.draw
-    monkeypatch.setattr(_training, "draw", lambda *x: steps.append(x) or draw(*x))
+    whole, steps, draw = train_a_predictor(), [], _learn.draw_crops
+    monkeypatch.setattr(_learn, "draw_crops", lambda *x, **y: steps.append(x) or draw(*x, **y))
     resumed = train_a_predictor(checkpoint=path)
     assert len(steps) == 3
     torch.testing.assert_close(resumed.state_dict(), whole.state_dict(), rtol=0, atol=1e-3)

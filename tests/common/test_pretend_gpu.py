@@ -13,7 +13,7 @@ from pretend_gpu import NAME, pretend_gpu
 import tgvlib
 from tgvlib import cli, fidelity, metrics, piggyback, spectral
 from tgvlib._common import devices
-from tgvlib.learning import _ranks
+from tgvlib._common.training import join_ranks
 from tgvlib.problem import Problem
 from tgvlib.solver import _backends, _loop, _memory
 
@@ -300,7 +300,7 @@ def test_each_process_takes_its_own_gpu_and_gives_it_to_nccl(monkeypatch):
             stack.enter_context(mock.patch(f"torch.distributed.{name}", return_value=answer))
         add = stack.enter_context(mock.patch("torch.distributed.all_reduce"))
         stack.enter_context(pretend_gpu("cuda"))
-        _ranks.join().wait()
+        join_ranks().wait()
         assert add.call_args.args[0].is_cuda
         stack.enter_context(mock.patch("torch.cuda.device_count", return_value=4))
         with pytest.raises(ValueError, match="'cuda:3'"):  # the stand-in has only the first

@@ -15,8 +15,9 @@ import training
 from training import pairs, train
 
 import tgvlib
+from tgvlib._common.training import join_ranks
 from tgvlib.constraints import project
-from tgvlib.learning import _batches, _ranks, starting_scheme
+from tgvlib.learning import _batches, starting_scheme
 
 
 def assert_same(a, b, atol=0):
@@ -44,9 +45,9 @@ def test_the_trainer_follows_the_gradient_of_the_mean_squared_error(monkeypatch,
     K, L = (torch.tensor(bank, requires_grad=True) for bank in (first.K, first.L))
     u = tgvlib.solve(noisy, 0.35, 0.25, scheme=tgvlib.Scheme(K, L), tol=1e-7).u
     error = (u - clean).square().mean()
-    inner = _batches.Inner(0.35, 0.25, "free", 4000, "cosine", "numba", "mse")
+    inner = _batches.InnerProblem(0.35, 0.25, "free", 4000, "cosine", "numba", "mse")
     batches = _batches.Batches(
-        tgvlib.fidelity.SquaredError(noisy), clean, 2, 0, inner, _ranks.join()
+        tgvlib.fidelity.SquaredError(noisy), clean, 2, 0, inner, join_ranks()
     )
     loss, _, *found = batches.visit(0, K.detach(), L.detach())
     assert loss == pytest.approx(error.item(), rel=1e-3)
@@ -62,8 +63,8 @@ def test_the_gradient_under_a_data_term_is_that_of_finite_differences(kind):
     else:
         term = tgvlib.fidelity.SquaredError(noisy, 3.0 * (np.arange(99).reshape(9, 11) % 4))
     first = starting_scheme("uniform", 2, 3, 3, sums="one")
-    inner = _batches.Inner(0.2, 0.15, "free", 1500, "cosine", "numba", "mse")
-    batches = _batches.Batches(term, clean, 2, 0, inner, _ranks.join())
+    inner = _batches.InnerProblem(0.2, 0.15, "free", 1500, "cosine", "numba", "mse")
+    batches = _batches.Batches(term, clean, 2, 0, inner, join_ranks())
     _, _, dK, dL = (np.asarray(x) for x in batches.visit(0, *map(torch.tensor, (first.K, first.L))))
 
     def error(step):

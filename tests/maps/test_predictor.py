@@ -1,6 +1,7 @@
 """Predictors: their files, their training, and the iteration behind them."""
 
 import json
+import shutil
 from pathlib import Path
 
 import cases
@@ -11,8 +12,9 @@ from pretend_gpu import pretend_gpu
 
 import tgvlib
 from tgvlib import denoise, fidelity, maps
+from tgvlib._common.training import Checkpoint
 from tgvlib.datasets import add_noise, synthetic_images
-from tgvlib.maps import _descent, _muon
+from tgvlib.maps import _training
 from tgvlib.problem import Problem
 from tgvlib.solver import Counted
 
@@ -56,7 +58,7 @@ def test_one_count_serves_every_contrast(contrast):
 def test_muons_step_has_singular_values_near_one():
     matrix = torch.tensor(np.random.default_rng(0).normal(size=(9, 5)) * [1, 3, 10, 0.3, 1])
     U, _, Vt = torch.linalg.svd(matrix, full_matrices=False)
-    inner = U.T @ _muon.orthogonalised(matrix) @ Vt.T
+    inner = U.T @ _training.orthogonalised(matrix) @ Vt.T
     torch.testing.assert_close(inner, inner.diag().diag())
     assert 0.65 < inner.diag().min() < inner.diag().max() < 1.25
 
@@ -73,21 +75,21 @@ def test_training_helps_on_new_noise_and_leaves_its_start_alone():
 
 def test_a_stopped_training_ends_as_if_it_had_not_stopped(tmp_path, monkeypatch):
     whole, path = maps.learn(NOISY, CLEAN, start=tiny(), **QUICK), tmp_path / "state.npz"
-    save = _descent._save
+    save = Checkpoint.save
 
     def save_and_stop(*arguments):
         save(*arguments)
-        if len(arguments[-1]["history"]["loss"]) == 6:
+        if len(arguments[-1]["loss"]) == 6:
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(_descent, "_SECONDS_PER_SAVE", -1)
-        patch.setattr(_descent, "_save", save_and_stop)
+        patch.setattr(_training, "_SECONDS_PER_SAVE", -1)
+        patch.setattr(Checkpoint, "save", save_and_stop)
         with pytest.raises(KeyboardInterrupt):
             maps.learn(NOISY, CLEAN, start=tiny(), checkpoint=path, **QUICK)
     resumed = maps.learn(NOISY, CLEAN, start=tiny(), checkpoint=path, **QUICK)
     torch.testing.assert_close(resumed.state_dict(), whole.state_dict(), rtol=0, atol=0)
-    with pytest.raises(ValueError, match="another training: data was"):
+    with pytest.raises(ValueError, match="another training: pairs was"):
         maps.learn(NOISY[::-1], CLEAN[::-1], start=tiny(), checkpoint=path, **QUICK)
 
 
@@ -200,3 +202,9 @@ def test_a_predictor_with_steps_of_zero_is_refused(tmp_path):
     predictor.save(tmp_path / "mine.npz")
     with pytest.raises(ValueError, match=r"mine\.npz is damaged"):
         maps.load(tmp_path / "mine.npz")
+
+
+def test_a_checkpoint_of_version_1_refuses_other_pairs(tmp_path):
+    path = shutil.copy(SAMPLE.with_name("network-checkpoint-v1.npz"), tmp_path)
+    with pytest.raises(ValueError, match="another training: data was"):
+        maps.learn(NOISY[:2], CLEAN[:2], start=SAMPLE, steps=4, batch_size=2, checkpoint=path)

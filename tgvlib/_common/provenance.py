@@ -25,7 +25,7 @@ def shipped(name: str) -> dict[str, Any]:
 
 
 def name_for(row: str, sigma: float) -> str:
-    """Return the name of the scheme of a row of Table 2 at one noise level, such as natural-4-4-s05."""
+    """Return the scheme's name for a row of Table 2 and a noise level, such as natural-4-4-s05."""
     return f"{row}-s{round(100 * sigma):02}"
 
 

@@ -2,19 +2,23 @@
 
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from skimage import data
-from torch import nn
+from torch import Tensor, nn
 
 from .._common.devices import preferred_device
 from .._common.provenance import hardware
 from ..datasets import natural_photographs, simulated_camera
-from ..maps import Alone, Example, Predictor, record, train
+from ..maps import Example, Predictor
+from ..maps._learn import crop_side, denoising_loss, draw_crops, log_error
+from ..maps._network import Network
+from ..maps._predictor import NUMBERS
+from ..maps._training import train_network
 from . import _map_scores, _mixture, _polyu
 from ._store import SEED, Store
 
@@ -29,8 +33,59 @@ _MIXTURES = {
 _DATA = "BSDS500's training split, PolyU without every third subject, and drawings"
 
 
+# How many descriptions a bare network reads in a step, blurred how much, and with what weight.
+_READINGS, _BLUR, _READING = 256, 0.1, 2
+_NO_NOISE = 0.1  # of the unit
+
+
+class BareNetwork(nn.Module):
+    """A predictor's network without a solver, which adds its answer to the planes (B, C, H, W).
+
+    A predictor starts from it, and is measured against it.
+    """
+
+    def __init__(self, widths: Sequence[int] = (48, 72), blocks: Sequence[int] = (1, 3)) -> None:
+        super().__init__()
+        self.network = Network(1, NUMBERS, widths, blocks)
+        self.reader = nn.Linear(self.network.gain.in_features, 6)
+
+    def forward(self, planes: Tensor, features: Tensor) -> Tensor:
+        return planes + self.network(planes, features)[:, :, 0]
+
+
+def _true_levels(example: Example) -> np.ndarray:
+    """Return the logarithms of each plane's noise: in pixels, and in squares of 4×4."""
+    noise = example.noisy - example.clean
+    C, M, N = noise.shape
+    squares = noise[:, : M // 4 * 4, : N // 4 * 4].reshape(C, M // 4, 4, N // 4, 4).sum((2, 4)) / 4
+    levels = np.zeros((3, 2), np.float32)
+    levels[:C] = np.stack([noise.std((1, 2)), squares.std((1, 2))], 1)
+    return np.log(levels + _NO_NOISE).ravel()
+
+
+def _bare_loss(
+    model: BareNetwork, examples: Sequence[Example], batch_size: int
+) -> Callable[[int, np.random.Generator], Tensor]:
+    """Return the loss of a step: the crops' error, and how badly the true levels are read.
+
+    To tell smooth noise from texture takes very many images, and the second term needs no pixels.
+    """
+    side, like = crop_side(examples, margins=5), model.reader.weight
+    features = np.stack([x.features for x in examples])
+    levels = np.stack([_true_levels(x) for x in examples])
+
+    def loss_at(step: int, rng: np.random.Generator) -> Tensor:
+        error = log_error(model, draw_crops(examples, batch_size, side, rng, like))
+        some = rng.integers(len(examples), size=_READINGS)
+        blurred = features[some] + rng.normal(0, _BLUR, features[some].shape)
+        read = model.reader(model.network.summarise(torch.from_numpy(blurred).to(like)))
+        return error + _READING * (read - torch.from_numpy(levels[some]).to(like)).square().mean()
+
+    return loss_at
+
+
 class Stage(NamedTuple):
-    model: Callable[[], nn.Module]
+    model: Callable[[], Predictor | BareNetwork]
     steps: int
     batch_size: int = 8
     learning_rate: float = 2e-3
@@ -56,14 +111,14 @@ def _large(colour_step: float) -> Callable[[], Predictor]:
 # holds back a weight that is already huge or tiny, and at 0.002 the network ran away.
 STAGES = {
     "default": {
-        "alone": Stage(Alone, 9000, white=1),
+        "alone": Stage(BareNetwork, 9000, white=1),
         "maps": Stage(_predictor(0.1), 5500, 8, 9e-4, white=1),
         "hard cases": Stage(_predictor(0.02), 7000, 8, 6e-4, 1, _WITH_HARD),
         "fine detail": Stage(_predictor(0.02), 6500, 8, 5e-4, 1, ("last",)),
         "busy scenes": Stage(_predictor(0.02), 2200, 8, 2e-4, 1, ("last", "busy")),
     },
     "best": {
-        "alone": Stage(functools.partial(Alone, **_LARGE), 8000, white=5),
+        "alone": Stage(functools.partial(BareNetwork, **_LARGE), 8000, white=5),
         "maps": Stage(_large(0.1), 6800, 6, 7e-4, white=8),
         "hard cases": Stage(_large(0.02), 11_000, 6, 5e-4, 18, _WITH_HARD),
         "fine detail": Stage(_large(0.02), 6000, 6, 3e-4, 14, ("last",)),
@@ -73,7 +128,7 @@ STAGES = {
 RIVALS = {
     "a map for each filter": Stage(Predictor, 800, 6),
     "a map for each order": Stage(functools.partial(Predictor, each_filter=False), 900, 6),
-    "the network alone": Stage(Alone, 2000, 6),
+    "the network alone": Stage(BareNetwork, 2000, 6),
 }
 
 
@@ -117,16 +172,17 @@ def _trained(
     steps, batch_size = (1, 1) if quick else stage[1:3]
     path = path.with_name(path.name.replace(" ", "-"))
     path.parent.mkdir(exist_ok=True)
-    history = train(
-        model.to(preferred_device()),
-        examples,
-        steps,
-        batch_size=batch_size,
-        learning_rate=stage.learning_rate,
-        seed=seed,
-        checkpoint=path,
+    model.to(preferred_device())
+    options: dict[str, Any] = {"settings": {"batch_size": batch_size, "examples": len(examples)}}
+    if isinstance(model, BareNetwork):
+        loss_at = _bare_loss(model, examples, batch_size)
+        options["max_norm"] = 1  # its loss has a second term
+    else:
+        loss_at = denoising_loss(model, examples, batch_size)
+    record = train_network(
+        model, loss_at, steps, stage.learning_rate, seed, checkpoint=path, **options
     )
-    return model.cpu().requires_grad_(False), record(history)
+    return model.cpu().requires_grad_(False), record
 
 
 def train_predictor(name: str, store: Store, output: Path, quick: bool) -> dict[str, Any]:

@@ -12,9 +12,10 @@ from skimage import data
 from torch import Tensor
 
 from .._common.arrays import Array
-from .._common.devices import has_bfloat16, preferred_device
+from .._common.devices import preferred_device
 from ..datasets import natural_photographs
-from ..maps import Predictor, descend, load, record
+from ..maps import Predictor, load
+from ..maps._training import mixed_precision, train_network
 from ._drawings import page, ramps
 from ._photographs import HELD_OUT, terms
 from ._store import SEED, Store
@@ -25,7 +26,6 @@ Losses = Callable[[Any, Random], Tensor]  # from the model and a generator to ea
 TEST_PHOTOGRAPHS, TEST_SCALE = 50, 2 / 3
 _SCALES = 0.5, 0.65, 0.8, 0.95  # of the photographs to train on
 _DRAWINGS, _DRAWN_SIDE = 48, 160
-_SOLVER_EVERY = 5  # steps. The gradient of its own parameters costs far more than that of the maps
 
 
 class Plan(NamedTuple):
@@ -35,7 +35,7 @@ class Plan(NamedTuple):
     steps: int
 
 
-QUICK = Plan(6, _SOLVER_EVERY)
+QUICK = Plan(6, 5)
 _TINY: dict[str, Any] = {"widths": (8, 8), "blocks": (1, 1)}
 
 
@@ -107,7 +107,7 @@ def trained(
         history = _train(model, losses, plan.steps, checkpoint := folder / f"{name}.checkpoint.npz")
         model.info = {"command": store.command, "data": _data(quick), "seed": SEED}
         size = sum(x.numel() for x in model.parameters())
-        store.piece(("training",), lambda: plan._asdict() | {"parameters": size} | record(history))
+        store.piece(("training",), lambda: plan._asdict() | {"parameters": size} | history)
         model.save(path, half=True)
         checkpoint.unlink()
     return load(path, kind).requires_grad_(False).to(preferred_device())
@@ -119,15 +119,13 @@ def _data(quick: bool) -> str:
 
 def _train(model: Predictor, losses: Losses, steps: int, checkpoint: Path) -> dict[str, Any]:
     model.to(device := preferred_device())
-    of_the_solver = [x for n, x in model.named_parameters() if n.startswith(("layer", "pull"))]
 
-    def loss_at(step: int) -> Tensor:
-        for values in of_the_solver:
-            values.requires_grad_(step % _SOLVER_EVERY == _SOLVER_EVERY - 1)
-        with torch.autocast("cpu", torch.bfloat16, enabled=has_bfloat16(device)):
-            return losses(model, np.random.default_rng([SEED, step])).mean()
+    def loss_at(step: int, rng: Random) -> Tensor:
+        with mixed_precision(device):
+            return losses(model, rng).mean()
 
-    return descend(model, loss_at, steps, 1e-3, checkpoint)
+    record = train_network(model, loss_at, steps, 1e-3, SEED, checkpoint=checkpoint)
+    return {name: record[name] for name in ("loss", "seconds")}
 
 
 def with_one_weight(kind: type[Predictor], alpha1: float, ratio: float, iterations: int) -> Any:

@@ -18,6 +18,7 @@ from scipy import ndimage
 from skimage import data, transform
 
 from .._common.colour import BASIS
+from .._common.training import train
 from ..datasets import natural_photographs, simulated_camera
 from ..metrics import psnr
 from ..noise import FREQUENCY, CameraNetwork, blocks_of, calm_levels, energies, features, planes_of
@@ -29,7 +30,8 @@ from ._polyu import CAMERAS, paths_for, paths_of, read
 from ._scores import gain, markdown_table
 from ._store import SEED, Store
 
-_HIDDEN, _STEPS, _DECAY = 16, 600, 2e-4
+_HIDDEN = 16
+_STEPS, _RATE, _DECAY = 600, 0.01, 2e-4
 _SLACK = 0.015, 0.006, 0.006  # of the range: an error well below this does no harm to a plane
 _WEIGHTS = {"shot": 10.0, "simulated": 4.0, "clean": 1.0, "mean": 0.3}  # in the loss
 _MIDDLE = np.s_[192:320, 192:320]  # of PolyU's 512×512 pixels
@@ -140,15 +142,17 @@ def _fit(without: str, planes: int, quick: bool) -> list[Any]:
     first, bias, second, last = (
         torch.tensor(rng.normal(0, 0.1, s)).requires_grad_() for s in shapes
     )
-    optimiser = torch.optim.Adam([first, bias, second, last], 0.01, weight_decay=_DECAY)
-    for _ in range(5 if quick else _STEPS):
-        optimiser.zero_grad()
-        level = unit * (((inputs - mean) / spread @ first + bias).tanh() @ second + last).sigmoid()
-        loss = (
-            ((level - target) / (target + slack)).square().mean(1) @ weight.double() / weight.sum()
-        )
+
+    def gradient(step: int) -> float:
+        hidden = ((inputs - mean) / spread @ first + bias).tanh()
+        level = unit * (hidden @ second + last).sigmoid()
+        errors = ((level - target) / (target + slack)).square().mean(1)
+        loss = errors @ weight.double() / weight.sum()
         loss.backward()
-        optimiser.step()
+        return float(loss.detach())
+
+    optimiser = torch.optim.Adam([first, bias, second, last], weight_decay=_DECAY)
+    train(gradient, [optimiser], lambda step: _RATE, 5 if quick else _STEPS)
     numbers = first / spread[:, None], bias - (mean / spread) @ first, second, last
     return [x.detach().numpy().round(5).tolist() for x in numbers]
 

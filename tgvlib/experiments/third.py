@@ -1,7 +1,6 @@
 """Where does the third order pay, and do learned filters gain as much there?"""
 
 import math
-import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -13,6 +12,7 @@ from skimage import data
 from torch import Tensor
 
 from .._common.provenance import hardware
+from .._common.training import cosine_decay, train
 from ..datasets import add_noise, centre_crop, random_crops
 from ..filters import convolve
 from ..higher_order import Banks, Iteration, denoise, get_banks
@@ -77,6 +77,7 @@ class Twins:
     def __init__(self, noisy: np.ndarray, clean: np.ndarray, nudge: float = _NUDGE) -> None:
         self.noisy, self.clean, self.nudge = torch.tensor(noisy), torch.tensor(clean), nudge
         self.solver: Iteration | None = None
+        self.mse = math.nan  # at the latest visit
 
     def surrogate(self, weights: Tensor, filters: list[Tensor], count: int) -> Tensor:
         """Iterate on, and return a number that has the gradient of the loss's logarithm."""
@@ -88,6 +89,7 @@ class Twins:
         solver.weights, solver.filters = settings
         _advance(solver, count)
         error = solver.u().mean(0) - self.clean
+        self.mse = float(error.square().mean())
         solver.f[:, :M, :N] = self.noisy + self.nudge * signs[:, None, None] * error
         _advance(solver, count)
         terms_of_phi = []
@@ -107,22 +109,24 @@ def _advance(solver: Iteration, *counts: int) -> None:
             solver.step()
 
 
-def train(clean: np.ndarray, weights: Sequence[float], passes: int) -> Banks:
+def learn_banks(clean: np.ndarray, weights: Sequence[float], passes: int) -> Banks:
     """Raise the mean PSNR by Adam, on the weights and on filters that sum to 1."""
-    began, noisy = time.process_time(), add_noise(clean, SIGMA, SEED + 1)
+    noisy = add_noise(clean, SIGMA, SEED + 1)
     pool = list(map(Twins, noisy.astype(np.float32), clean.astype(np.float32)))
     logarithms = torch.tensor(weights).log().requires_grad_()
     start = get_banks("handcrafted", len(weights))
     filters = [torch.tensor(bank, requires_grad=True) for bank in start.filters]
-    optimisers, steps = [torch.optim.Adam([logarithms]), BlockAdam(filters)], passes * len(pool)
-    for step in range(steps):
-        pool[step % len(pool)].surrogate(logarithms.exp(), filters, 10).backward()
-        for optimiser in optimisers:
-            optimiser.param_groups[0]["lr"] = _RATE * (1 + math.cos(math.pi * step / steps)) / 2
-            optimiser.step()
-            optimiser.zero_grad()
+    steps = passes * len(pool)
+
+    def gradient(step: int) -> float:
+        twins = pool[step % len(pool)]
+        twins.surrogate(logarithms.exp(), filters, 10).backward()
+        return twins.mse
+
+    optimisers = torch.optim.Adam([logarithms]), BlockAdam(filters)
+    history = train(gradient, optimisers, lambda step: _RATE * cosine_decay(step, steps), steps)
     info = {"weights": logarithms.exp().tolist(), "sigma": SIGMA, "steps": steps, "seed": SEED}
-    info["seconds"] = round(time.process_time() - began, 1)
+    info["seconds"] = round(history["seconds"], 1)
     return Banks([bank.detach().numpy() for bank in filters], info)
 
 
@@ -151,7 +155,9 @@ def _learned(store: Store, kind: str, guess: list[float], quick: bool) -> Banks:
     order = len(guess)
     path = store.schemes / "higher-order" / f"learned-{kind}-{order}.npz"
     if not path.exists():
-        found = train(images(kind, "train", 2 if quick else 32, quick), guess, 1 if quick else 20)
+        found = learn_banks(
+            images(kind, "train", 2 if quick else 32, quick), guess, 1 if quick else 20
+        )
         notes = {"command": store.command, "hardware": hardware()}
         notes["data"] = terms(quick) if kind == "photographs" else "synthetic depth maps"
         notes["weights"] = _tune(kind, found, found.info["weights"], 1.2, quick)["weights"]

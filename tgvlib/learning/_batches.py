@@ -1,7 +1,11 @@
-"""The training images in mini-batches, each of which keeps its solver's state between visits."""
+"""The inner problem: the gradient of the loss by the filters, on one mini-batch at a time.
+
+A visit to a batch runs the piggyback algorithm for a fixed count of iterations. The batch keeps its
+state and its adjoint state, which are the warm start of the next visit.
+"""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -10,10 +14,10 @@ from torch import Tensor
 
 from .. import primal_dual, spectral
 from .._common.devices import CPU, memory, move
+from .._common.training import Ranks
 from ..fidelity import SolverTerm, SquaredError, Units
 from ..problem import Canvas, Loss, Problem, State, Steps
 from ..solver import Iteration, start
-from ._ranks import Ranks
 
 _FIRST_VISIT = 2  # a cold state gets this many times the iterations of a warm one
 _CALM = 2  # iterations without over-relaxation, which end a visit from a cold state
@@ -26,18 +30,18 @@ _WARM_STEPS, _COLD_STEPS = (1, 3, 3, 1), (1, 7, 5, 1)
 Objective = str | Callable[[Tensor, Tensor], Tensor]
 
 
-class Inner(NamedTuple):
+class InnerProblem(NamedTuple):
     """The inner problem, and how it is solved."""
 
     alpha1: float
     alpha0: float
     boundary: str
-    iterations: int
+    iterations: int  # of a visit
     schedule: str
     backend: str
     objective: Objective
     device: torch.device = CPU
-    steps: int = 1
+    steps: int = 1  # of the whole training
     spacing: tuple[float, ...] = (1.0, 1.0)
 
 
@@ -46,7 +50,13 @@ class Batches:
 
     @torch.no_grad()
     def __init__(
-        self, term: SolverTerm, targets: Tensor, size: int, seed: int, inner: Inner, ranks: Ranks
+        self,
+        term: SolverTerm,
+        targets: Tensor,
+        size: int,
+        seed: int,
+        inner: InnerProblem,
+        ranks: Ranks,
     ) -> None:
         inputs, weight = term.batch()
         self.inner, self.seed, self.ranks = inner, seed, ranks
@@ -62,13 +72,15 @@ class Batches:
         centre = inputs.mean(list(range(1, inputs.ndim)), keepdim=True)
         f, wanted = (((x - centre) / self.scale).float() for x in (inputs, targets))
         self.plain = not (term.weighted or term.operator)
-        self.force, operator = self.scale, None  # the weights' unit
+        self.force = self.scale  # the weights' unit
+        operator = None
         if not self.plain:
             alpha = torch.full_like(centre, min(inner.alpha1, inner.alpha0))
             units = term.units(alpha, self.scale)
             self.force = float(units.force.mean())
             units = Units(centre, units.range, torch.full_like(units.force, self.force))
-            operator = term.operator and term.in_units(units).to(f.device, f.dtype).operator
+            if term.operator:
+                operator = term.in_units(units).to(f.device, f.dtype).operator
         if term.weighted:
             weight = weight * (self.scale / self.force)
         whole = SquaredError.unchecked(f, weight, operator)
@@ -78,6 +90,26 @@ class Batches:
         ]
         self.centres = [move(centre[images], inner.device, f.dtype) for images in own]
         self.warm: dict[int, tuple[State, State]] = {}
+
+    def state_dict(self) -> dict[str, Tensor]:
+        """Return the warm states, as a checkpoint names them."""
+        return {
+            f"warm/{batch}/{which}/{name}": field
+            for batch, states in self.warm.items()
+            for which, state in enumerate(states)
+            for name, field in state._asdict().items()
+        }
+
+    def load_state_dict(self, tensors: Mapping[str, Tensor]) -> None:
+        """Take back the warm states, from tensors that include those of `state_dict`."""
+
+        def state(batch: int, which: int) -> State:
+            fields = (tensors[f"warm/{batch}/{which}/{name}"] for name in State._fields)
+            return State(*(field.to(self.inner.device) for field in fields))
+
+        for batch in range(len(self.pairs)):
+            if f"warm/{batch}/0/u" in tensors:
+                self.warm[batch] = state(batch, 0), state(batch, 1)
 
     def check_memory(self, n_k: int, n_l: int, size: int) -> None:
         """Refuse a training whose warm states would not fit."""
@@ -100,7 +132,11 @@ class Batches:
 
     @torch.no_grad()
     def visit(self, batch: int, K: Tensor, L: Tensor) -> tuple[float, float, Tensor, Tensor]:
-        """Run Algorithm 2 on a batch. Return the loss after and before, and the two gradients."""
+        """Run Algorithm 2 on a batch, and add up what all the processes find.
+
+        Return the mean of ``(u − target)²``, the same for the input in place of u, and the gradient
+        of the objective by K and by L.
+        """
         totals = torch.zeros(2 + K.numel() + L.numel(), dtype=torch.float64, device=CPU)
         f = self.pairs[batch][1]
         if len(f):
@@ -110,12 +146,15 @@ class Batches:
         return float(after), float(before), 2 * dK.view_as(K), 2 * dL.view_as(L)
 
     def _totals(self, batch: int, K: Tensor, L: Tensor) -> Tensor:
-        inner, (G, target) = self.inner, self.pairs[batch]
+        """Return what `visit` does, as sums over this process's images, in one vector."""
+        inner = self.inner
+        G, target = self.pairs[batch]
         alpha1 = target.new_full((len(target),), inner.alpha1 / self.force)
         alpha0 = target.new_full((len(target),), inner.alpha0 / self.force)
         problem = Problem.from_tensors(G, alpha1, alpha0, K, L, inner.boundary, inner.spacing)
         state, adjoint = self.warm.get(batch, (problem.start(), problem.zeros()))
-        steps, planned = self._steps(problem), inner.steps * inner.iterations
+        steps = self._steps(problem)
+        planned = inner.steps * inner.iterations
         loss = Loss.towards(target, problem.canvas)
         if callable(inner.objective):
             # Algorithm 2 needs the loss's gradient, so the state goes ahead to where it is taken.
@@ -145,8 +184,10 @@ class Batches:
             # Over-relaxation leaves a cold start ringing, which would bias the gradient.
             iteration.run(steps._replace(rho=1.8), max(0, count - _CALM))
             iteration.run(steps._replace(rho=1), min(count, _CALM))
+        elif batch in self.warm:
+            iteration.run(steps, count)
         else:
-            iteration.run(steps, count * (1 if batch in self.warm else _FIRST_VISIT))
+            iteration.run(steps, _FIRST_VISIT * count)
 
     def _own_loss(self, u: Tensor, batch: int) -> tuple[Tensor, Tensor]:
         """Return the user's loss and its gradient, on the scale of the squared error's."""

@@ -5,6 +5,7 @@ from typing import Any
 
 import scipy
 import torch
+from torch import Tensor
 
 from .._common.warnings import advise
 from ..constraints import block_mean, check_rule, project
@@ -18,7 +19,12 @@ class BlockAdam(torch.optim.Optimizer):
 
     Plain Adam gives every tap a step of its own, and the Euclidean projection is wrong in that
     metric: the iteration can stall where the constrained gradient is not zero. With one step per
-    block the two projections agree.
+    block the two projections agree. With g for the part of the gradient along the constraints, and
+    λ for `lr`, step n moves the taps ξ by::
+
+        m1 ← β1 m1 + (1 − β1) g
+        m2 ← β2 m2 + (1 − β2) (the mean of g² over the block)
+        ξ  ← project(ξ − λ m̂1 / √m̂2),   where m̂1 = m1 / (1 − β1ⁿ) and m̂2 = m2 / (1 − β2ⁿ)
 
     Parameters
     ----------
@@ -64,22 +70,27 @@ class BlockAdam(torch.optim.Optimizer):
         with torch.enable_grad():
             loss = closure() if closure else None
         for group in self.param_groups:
-            (beta1, beta2), rule = group["betas"], (group["sums"], group["symmetric"])
-            for bank in (bank for bank in group["params"] if bank.grad is not None):
-                zeros, state = torch.zeros_like(bank), self.state[bank]
-                if not state:
-                    state.update(step=0, first=zeros.clone(), second=zeros.clone())
-                # Only the part of the gradient along the constraints can move the bank.
-                gradient = project(bank.grad, *rule) - project(zeros, *rule)
-                state["step"] += 1
-                state["first"].lerp_(gradient, 1 - beta1)
-                state["second"].lerp_(block_mean(gradient.square(), *rule), 1 - beta2)
-                first = state["first"] / (1 - beta1 ** state["step"])
-                second = state["second"] / (1 - beta2 ** state["step"])
-                bank.copy_(
-                    project(bank - group["lr"] * first / (second.sqrt() + group["eps"]), *rule)
-                )
+            for xi in group["params"]:
+                if xi.grad is not None:
+                    self._move(xi, xi.grad, group)
         return loss
+
+    def _move(self, xi: Tensor, gradient: Tensor, group: dict[str, Any]) -> None:
+        beta1, beta2 = group["betas"]
+        constraints = group["sums"], group["symmetric"]
+        zeros, state = torch.zeros_like(xi), self.state[xi]
+        if not state:
+            state.update(step=0, first=zeros.clone(), second=zeros.clone())
+        state["step"] += 1
+        n, m1, m2 = state["step"], state["first"], state["second"]
+
+        # What the projection would undo cannot move the taps, and must not inflate m2.
+        g = project(gradient, *constraints) - project(zeros, *constraints)
+        m1.lerp_(g, 1 - beta1)
+        m2.lerp_(block_mean(g.square(), *constraints), 1 - beta2)
+        m1_hat = m1 / (1 - beta1**n)
+        m2_hat = m2 / (1 - beta2**n)
+        xi.copy_(project(xi - group["lr"] * m1_hat / (m2_hat.sqrt() + group["eps"]), *constraints))
 
 
 def best_weight(score: Callable[[float], float], guess: float, factor: float = 1.25) -> float:

@@ -2,13 +2,10 @@
 
 `_predictor` is the method: the `_network` looks at the image and at a description of its noise, and
 chooses a weight for each filter at each pixel. `tgvlib.denoise` applies that to an image.
-`_training` draws crops of `_examples`, and `_descent` follows the gradient through the solver.
+`_learn` draws crops of examples, and `_training` follows the gradient through the solver.
 """
 
-from ._alone import Alone
-from ._descent import descend
-from ._examples import Example
-from ._learn import check_twins, learn
+from ._learn import Example, check_twins, learn
 from ._network import MULTIPLE, Network
 from ._prediction import Prediction
 from ._predictor import (
@@ -21,6 +18,5 @@ from ._predictor import (
     load,
     shipped,
 )
-from ._training import record, train
 
 __all__ = ["Predictor", "learn", "load"]

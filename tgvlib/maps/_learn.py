@@ -1,25 +1,32 @@
-"""Training a predictor on one's own pairs of images."""
+"""Training a predictor on pairs of a noisy and a clean image: its examples, crops and loss."""
 
 import copy
 import hashlib
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from .._common.arrays import Array, as_float_image, as_images
+from .._common.colour import BASIS
 from .._common.devices import Device, checked_device, preferred_device
 from .._common.files import PathLike
 from .._common.provenance import digest, hardware
 from .._common.warnings import advise
 from ..noise import estimate
-from ._examples import Example
-from ._predictor import Predictor, as_predictor
-from ._training import record, train
+from ._predictor import Predictor, as_predictor, describe
+from ._training import mixed_precision, solver_learns, train_network
 
 _SMALLEST = 16  # pixels along each side
 _APART = 0.3  # of the brighter mean
+_JITTER = 0.04  # on the description, lest the network know each training image by it
+_USUAL_ERROR = 0.08  # of the noise's variance: it keeps flat crops from having all the say
+_CANVAS = 64  # the side of a crop with its margins, which suits the FFT
+# Factors on the count. With only one count, the network would rely even more on the early stop.
+_LONGER = 1, 1, 1, 1, 1, 1, 1.5, 3
 
 
 def learn(
@@ -79,29 +86,118 @@ def learn(
 
     device = preferred_device() if device is None else checked_device(device)
     predictor = copy.deepcopy(as_predictor(start))
-    identity = {
-        "data": digest(torch.tensor([[x.noisy.std(), x.clean.std()] for x in examples]).half()),
-        "pairs": hashlib.sha256(repr([*map(_digest, [*noisy, *clean])]).encode()).hexdigest()[:12],
+    spreads = torch.tensor([[x.noisy.std(), x.clean.std()] for x in examples])
+    hashes = [digest(as_float_image(image).float()) for image in [*noisy, *clean]]
+    settings = {
+        "pairs": hashlib.sha256(repr(hashes).encode()).hexdigest()[:12],
         "start": digest(torch.cat([x.detach().flatten() for x in predictor.parameters()])),
+        "batch_size": batch_size,
+        "examples": len(examples),
     }
     predictor.float().to(device).requires_grad_()
-    history = train(
+    record = train_network(
         predictor,
-        examples,
+        denoising_loss(predictor, examples, batch_size),
         steps,
-        batch_size=batch_size,
-        learning_rate=learning_rate,
-        seed=seed,
+        learning_rate,
+        seed,
         checkpoint=checkpoint,
-        identity=identity,
+        settings=settings,
+        former_settings={"data": digest(spreads.half())},  # by which version 1 knew the pairs
         progress=progress,
     )
-    predictor.info = record(history) | {"hardware": hardware(device)}
+    predictor.info = record | {"hardware": hardware(device)}
     return predictor.cpu().requires_grad_(False)
 
 
-def _digest(image: Array) -> str:
-    return digest(as_float_image(image).float())
+class Example(NamedTuple):
+    """The planes (C, M, N) of a pair in the noise's unit, and the error that counts as small."""
+
+    noisy: np.ndarray
+    clean: np.ndarray
+    features: np.ndarray  # of the whole image, as `describe` gives them
+    floor: float
+    power: float = 1  # of the error. With 2, errors below the floor count even less
+
+    @classmethod
+    def of(
+        cls,
+        noisy: np.ndarray,
+        clean: np.ndarray,
+        sigma: float | None = None,
+        unseen: float = 0,
+        stabilised: bool = False,
+    ) -> "Example | None":
+        """Measure a pair (C, M, N) as `denoise` would. If that finds no noise, return None.
+
+        For a pair without noise, an RMS change below `unseen` hardly counts.
+        """
+        unit, features = describe(estimate(noisy, stabilised=stabilised), sigma)
+        if not unit:
+            return None
+        planes = [np.tensordot(BASIS, x, 1) if len(x) == 3 else x for x in (noisy, clean)]
+        f, u = ((x - planes[0].mean((1, 2), keepdims=True)) / unit for x in planes)
+        floor = _USUAL_ERROR * np.mean((f - u) ** 2) + (unseen / unit) ** 2 + 1e-4
+        power = 2 if unseen else 1
+        return cls(f.astype(np.float32), u.astype(np.float32), features, float(floor), power)
+
+
+class Crops(NamedTuple):
+    """A batch of crops with the same number of planes."""
+
+    noisy: Tensor
+    clean: Tensor
+    features: Tensor
+    floor: Tensor
+    power: Tensor
+
+
+def draw_crops(
+    examples: Sequence[Example], count: int, side: int, rng: np.random.Generator, like: Tensor
+) -> list[Crops]:
+    """Cut out crops, flipped and turned at random, and batch the grey and the colour ones."""
+    batches: dict[int, list[tuple[np.ndarray | float, ...]]] = {}
+    for index in rng.integers(len(examples), size=count):
+        noisy, clean, features, floor, power = examples[index]
+        top, left = (rng.integers(length - side + 1) for length in noisy.shape[1:])
+        pair = np.stack([x[:, top : top + side, left : left + side] for x in (noisy, clean)])
+        pair = np.rot90(pair[..., :: rng.choice([1, -1])], int(rng.integers(4)), (2, 3))
+        features = features + _JITTER * rng.standard_normal(len(features))
+        batches.setdefault(len(noisy), []).append((*pair, features, floor, power))
+    columns = (zip(*rows, strict=True) for rows in batches.values())
+    return [Crops(*(torch.from_numpy(np.array(x)).to(like) for x in each)) for each in columns]
+
+
+def crop_side(examples: Sequence[Example], margins: int) -> int:
+    """Return the side of the crops, around which the solver will put these margins in all."""
+    return min(_CANVAS - margins, *(n for example in examples for n in example.noisy.shape[1:]))
+
+
+def log_error(model: Callable[[Tensor, Tensor], Tensor], batches: Sequence[Crops]) -> Tensor:
+    """Return the mean of ``log(1 + (MSE / floor)^power)``, in which every decibel counts alike."""
+    losses = []
+    for crops in batches:
+        with mixed_precision(crops.noisy.device):
+            u = model(crops.noisy, crops.features)
+        errors = (u - crops.clean).square().mean((1, 2, 3)) / crops.floor
+        losses.append((errors**crops.power).log1p())
+    return torch.cat(losses).mean()
+
+
+def denoising_loss(
+    predictor: Predictor, examples: Sequence[Example], batch_size: int
+) -> Callable[[int, np.random.Generator], Tensor]:
+    """Return the function that gives a predictor's loss on one step's crops."""
+    K, L = predictor.layer.K, predictor.layer.L
+    side = crop_side(examples, margins=max(K.shape[-1], L.shape[-1]))
+
+    def loss_at(step: int, rng: np.random.Generator) -> Tensor:
+        batches = draw_crops(examples, batch_size, side, rng, like=K)
+        longer = 1 if solver_learns(step) else rng.choice(_LONGER)
+        iterations = round(longer * predictor.iterations)
+        return log_error(lambda f, features: predictor(f, features, iterations), batches)
+
+    return loss_at
 
 
 def check_twins(noisy: np.ndarray, clean: np.ndarray) -> None:

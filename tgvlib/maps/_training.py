@@ -1,6 +1,8 @@
-"""Training a predictor on pairs of images."""
+"""The step by which a network learns, whatever its task: Muon for its inner layers, else Adam."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,80 +11,129 @@ from torch import Tensor, nn
 
 from .._common.devices import has_bfloat16
 from .._common.files import PathLike
-from ._alone import Alone
-from ._descent import STEEPEST, descend
-from ._examples import Example, draw
-from ._predictor import Predictor
+from .._common.training import Checkpoint, train
 
-_CANVAS = 64  # the side of a crop with its margins, which suits the FFT
-_FILTERS_EVERY = 5  # steps. The gradient of the filters costs twice that of the maps
-# Factors on the count. With only one count, the network would rely even more on the early stop.
-_LONGER = 1, 1, 1, 1, 1, 1, 1.5, 3
-# How many descriptions a network alone reads in a step, blurred how much, and with what weight.
-_READINGS, _BLUR, _READING = 256, 0.1, 2
+_WARM_UP, _STEADY = 0.03, 0.3  # shares of the steps, after which the rate falls evenly to 0
+_SOLVER_EVERY = 5  # steps. The gradient of its filters costs twice that of the maps
+_SECONDS_PER_SAVE = 30
+# About a usual batch's gradient. One odd crop can have fifty times that, and would drown the rest.
+_MAX_NORM = 0.2
+
+_MOMENTUM, _DECAY = 0.95, 0.02
+_QUINTIC = 3.4445, -4.7750, 2.0315  # five rounds of it take any singular value to near 1
+_ADAM_SIZE = 0.2  # the usual RMS of a step of Adam, so that both can share a learning rate
 
 
-def train(
+def train_network(
     model: nn.Module,
-    examples: Sequence[Example],
+    loss_at: Callable[[int, np.random.Generator], Tensor],
     steps: int,
+    learning_rate: float,
+    seed: int,
     *,
-    batch_size: int = 8,
-    learning_rate: float = 2e-3,
-    seed: int = 0,
     checkpoint: PathLike | None = None,
-    identity: dict[str, str] | None = None,
+    settings: Mapping[str, Any] | None = None,
+    former_settings: Mapping[str, Any] | None = None,
+    max_norm: float = _MAX_NORM,
     progress: bool = True,
 ) -> dict[str, Any]:
-    """Train a `Predictor`, or a network `Alone`, in place. Return the settings and the losses.
+    """Train a model in place. Return the settings, the seconds, and at most 50 means of the loss.
 
-    A checkpoint is refused unless it has the same settings, and the same `identity`.
+    `loss_at` takes the number of a step, and a generator from which it draws its batch. `settings`
+    and `former_settings` are as for a `Checkpoint`. A gradient is cut to the length `max_norm`.
     """
-    like = next(model.parameters())
-    of_the_solver = [x for name, x in model.named_parameters() if name.startswith("layer.")]
-    margins = max((x.shape[-1] for x in of_the_solver if x.ndim > 1), default=5)
-    side = min(_CANVAS - margins, *(n for example in examples for n in example.noisy.shape[1:]))
-    if isinstance(model, Alone):
-        numbers = np.stack([x.numbers for x in examples])
-        levels = np.stack([x.true_levels() for x in examples])
+    parameters = dict(model.named_parameters())
+    of_the_solver = [x for name, x in parameters.items() if name.startswith(("layer.", "pull"))]
 
-    def loss_at(step: int) -> Tensor:
-        filters_too = step % _FILTERS_EVERY == _FILTERS_EVERY - 1
+    @torch.enable_grad()
+    def gradient(step: int) -> float:
         for values in of_the_solver:
-            values.requires_grad_(filters_too)
-        rng = np.random.default_rng([seed, step])
-        batches, count = draw(examples, batch_size, side, rng, like), []
-        if isinstance(model, Predictor):
-            count = [round(model.iterations * (1 if filters_too else rng.choice(_LONGER)))]
-        with torch.autocast("cpu", torch.bfloat16, enabled=has_bfloat16(like.device)):
-            results = [model(crops.noisy, crops.numbers, *count) for crops in batches]
-        loss = torch.cat([x.losses(u) for x, u in zip(batches, results, strict=True)]).mean()
-        if isinstance(model, Alone):
-            some = rng.integers(len(examples), size=_READINGS)
-            blurred = numbers[some] + rng.normal(0, _BLUR, numbers[some].shape)
-            loss = loss + _READING * model.misreading(
-                *(torch.from_numpy(x).to(like) for x in (blurred, levels[some]))
-            )
-        return loss
+            values.requires_grad_(solver_learns(step))
+        loss = loss_at(step, np.random.default_rng([seed, step]))
+        loss.backward()
+        if not nn.utils.clip_grad_norm_(parameters.values(), max_norm).isfinite():
+            raise FloatingPointError("The training overflowed. Lower the learning rate.")
+        return float(loss.detach())
 
-    settings = {
-        "batch_size": batch_size,
-        "seed": seed,
-        "examples": len(examples),
-        **(identity or {}),
-    }
-    steepest = 1 if isinstance(model, Alone) else STEEPEST  # its loss has a second term
-    try:
-        history = descend(
-            model, loss_at, steps, learning_rate, checkpoint, settings, progress, steepest
+    def rate(step: int) -> float:
+        rising = (step + 1) / (_WARM_UP * steps)
+        falling = (1 - step / steps) / (1 - _STEADY)
+        return learning_rate * min(rising, 1, falling)
+
+    settings = {"steps": steps, "learning_rate": learning_rate, "seed": seed, **(settings or {})}
+    saved = None
+    if checkpoint:
+        saved = Checkpoint(
+            Path(checkpoint),
+            "network checkpoint",
+            settings,
+            parameters,
+            seconds=_SECONDS_PER_SAVE,
+            last_save=-math.inf,
+            former_settings=former_settings or {},
         )
+    optimisers = _optimisers(model, learning_rate)
+    try:
+        history = train(gradient, optimisers, rate, steps, checkpoint=saved, progress=progress)
     finally:
         for values in of_the_solver:
             values.requires_grad_()
-    return {"steps": steps, "learning_rate": learning_rate} | settings | history
+    stretches = np.array_split(history["loss"], min(steps, 50))
+    return {**settings, **history, "loss": [round(float(x.mean()), 4) for x in stretches]}
 
 
-def record(history: dict[str, Any]) -> dict[str, Any]:
-    """Return what to keep of a training: its losses as the means of at most 50 stretches."""
-    stretches = np.array_split(history["loss"], min(len(history["loss"]), 50))
-    return history | {"loss": [round(float(x.mean()), 4) for x in stretches]}
+def solver_learns(step: int) -> bool:
+    """Return whether this step moves the solver's own parameters, as well as the network's."""
+    return (step + 1) % _SOLVER_EVERY == 0
+
+
+def mixed_precision(device: torch.device) -> torch.autocast:
+    """Return a context in which a network computes in bfloat16, if the processor has that."""
+    return torch.autocast("cpu", torch.bfloat16, enabled=has_bfloat16(device))
+
+
+def _optimisers(model: nn.Module, learning_rate: float) -> list[torch.optim.Optimizer]:
+    """The first and the last layer do not map features to features, and are left to Adam."""
+    inner = {
+        f"{name}.weight"
+        for name, layer in model.named_modules()
+        if isinstance(layer, nn.Conv2d | nn.ConvTranspose2d) and not name.endswith(("stem", "head"))
+    }
+    for_muon = [x for name, x in model.named_parameters() if name in inner]
+    for_adam = [x for name, x in model.named_parameters() if name not in inner]
+    return [Muon(for_muon, learning_rate), torch.optim.Adam(for_adam, learning_rate, (0.9, 0.99))]
+
+
+class Muon(torch.optim.Optimizer):
+    """Momentum, with each layer's step made orthogonal, so that no direction is neglected.
+
+    PyTorch's own takes no convolutions, and is several times slower without bfloat16.
+    """
+
+    def __init__(self, weights: Iterable[Tensor], lr: float) -> None:
+        super().__init__(weights, {"lr": lr})
+
+    @torch.no_grad()
+    def step(self) -> None:  # type: ignore[override]
+        for group in self.param_groups:
+            for weight in (x for x in group["params"] if x.grad is not None):
+                momentum = self.state[weight].setdefault("momentum", torch.zeros_like(weight))
+                momentum.lerp_(weight.grad, 1 - _MOMENTUM)
+                ahead = weight.grad.lerp(momentum, _MOMENTUM).flatten(1)
+                coarse = ahead.bfloat16() if has_bfloat16(ahead.device) else ahead
+                step = orthogonalised(coarse).to(ahead) * (_ADAM_SIZE * max(ahead.shape) ** 0.5)
+                weight.mul_(1 - group["lr"] * _DECAY).sub_(
+                    step.reshape(weight.shape), alpha=group["lr"]
+                )
+
+
+def orthogonalised(matrix: Tensor) -> Tensor:
+    """Return about U Vᵀ for the matrix U Σ Vᵀ, by Newton and Schulz's iteration."""
+    if len(matrix) > matrix.shape[1]:
+        return orthogonalised(matrix.T).T
+    a, b, c = _QUINTIC
+    x = matrix / (matrix.norm() + 1e-12)
+    for _ in range(5):
+        gram = x @ x.T
+        x = a * x + (b * gram + c * gram @ gram) @ x
+    return x
