@@ -23,12 +23,12 @@ from .schemes import Scheme, as_numpy, get_scheme
 __all__ = ["Wave", "extrapolate", "fitted_slope", "lower_bound", "measure", "upper_bound"]
 
 
-def check_weights(alpha1: float, alpha0: float) -> None:
+def _check_weights(alpha1: float, alpha0: float) -> None:
     if not (0 < alpha1 < math.inf and 0 < alpha0 < math.inf):
         raise ValueError(f"The weights are {alpha1} and {alpha0}. Pass finite positive numbers.")
 
 
-def check_size(N: int) -> None:
+def _check_size(N: int) -> None:
     if not isinstance(N, numbers.Integral) or N < 1:
         raise ValueError(f"N is {N!r}. Pass the number of pixels along a side, a positive integer.")
 
@@ -111,7 +111,8 @@ class Wave:
 
     def best_p(self, N: int, alpha1: float, alpha0: float, *, blur: float = 0.0) -> np.ndarray:
         """Return the best tensor field of the dual form on the staggered grid, shape (3, N, N)."""
-        corner, length = self._corner(alpha1, alpha0), math.hypot(*self.k)
+        corner = self._corner(alpha1, alpha0)
+        length = math.hypot(*self.k)
 
         def trapezoid(t: np.ndarray) -> np.ndarray:
             return alpha1 / length * np.clip(_triangle(t) / 4, -corner, corner)
@@ -122,24 +123,25 @@ class Wave:
 
     def best_w(self, N: int, alpha1: float, alpha0: float, *, blur: float = 0.0) -> np.ndarray:
         """Return the best vector field of the primal form on the staggered grid, (2, N, N)."""
-        corner, (_, derivative) = self._corner(alpha1, alpha0), _PROFILES[self.profile]
-        steepest = derivative(corner) if corner < 0.25 else 0.0
+        corner = self._corner(alpha1, alpha0)
+        _, derivative = _PROFILES[self.profile]
+        max_slope = derivative(corner) if corner < 0.25 else 0.0
 
         def clipped(t: np.ndarray) -> np.ndarray:
-            return np.clip(derivative(t), -steepest, steepest)
+            return np.clip(derivative(t), -max_slope, max_slope)
 
         return np.reshape(self.k, (2, 1, 1)) * self._on_grid(clipped, N, blur, [(1, 0), (0, 1)])
 
     def _corner(self, alpha1: float, alpha0: float) -> np.ndarray:
         """Return the phase at which the best p stops rising."""
-        check_weights(alpha1, alpha0)
+        _check_weights(alpha1, alpha0)
         return np.minimum(math.hypot(*self.k) * alpha0 / alpha1, 0.25)
 
     def _on_grid(
         self, profile: Profile, N: int, blur: float, homes: list[tuple[int, int]]
     ) -> np.ndarray:
         """Sample ``profile(k · x)`` once for each home, an offset in half pixels."""
-        check_size(N)
+        _check_size(N)
         if not 0 <= blur < math.inf:
             raise ValueError(f"blur is {blur}. Pass a finite length of zero or more.")
         count = 2 * N * _OVERSAMPLING
@@ -211,7 +213,7 @@ def measure(
         raise ValueError(f"floor is {floor}. Pass a positive relative error, such as 1e-4.")
     rows = []
     for N in sizes:
-        check_size(N)
+        _check_size(N)
         u = np.asarray(sample(N))
         if u.ndim != 2 or len(u) != N or not u.size or N % u.shape[1]:
             raise ValueError(f"sample({N}) has shape {u.shape}. Return shape ({N}, {N}).")
@@ -315,7 +317,7 @@ def lower_bound(
     >>> round(bound, 4), round(factor, 4)
     (1.2306, 1.0)
     """
-    check_weights(alpha1, alpha0)
+    _check_weights(alpha1, alpha0)
     u, p = _image_and_field(u, p, "p", components=3)
     K, L = _banks(scheme)
     height = _lengths(convolve(K, p)).max()
@@ -365,7 +367,7 @@ def upper_bound(
     >>> round(bound, 1)
     1.3
     """
-    check_weights(alpha1, alpha0)
+    _check_weights(alpha1, alpha0)
     u, w = _image_and_field(u, w, "w", components=2)
     if not cutoff >= 0:
         raise ValueError(f"cutoff is {cutoff}. Pass the length of a wave vector, zero or more.")

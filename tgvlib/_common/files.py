@@ -20,6 +20,10 @@ import platformdirs
 PathLike = str | os.PathLike[str]
 
 
+class WrongKindError(ValueError):
+    """A sound archive holds something else than was asked for."""
+
+
 def cache_folder() -> Path:
     """Return the folder for downloads and long results: ``TGVLIB_CACHE``, or the user's cache."""
     return Path(os.environ.get("TGVLIB_CACHE") or platformdirs.user_cache_dir("tgvlib"))
@@ -131,10 +135,14 @@ def array_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
     return shape, dtype
 
 
-def _claimed_bytes(file: IO[bytes]) -> int:
-    with zipfile.ZipFile(file) as archive:
-        headers = [array_header(archive.open(member)) for member in archive.namelist()]
-    return sum(math.prod(map(abs, shape)) * dtype.itemsize for shape, dtype in headers)
+@contextmanager
+def _failing_as(message: str) -> Iterator[None]:
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception as error:  # each layer of the format fails in a way of its own
+        raise ValueError(message) from error
 
 
 def read_archive(
@@ -142,32 +150,28 @@ def read_archive(
 ) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
     """Return the arrays and notes that `write_archive` stored."""
     damaged = f"{path} is damaged, or is no .npz archive. Fetch or save the {kind} again."
+    remedy = f"Use a {kind} saved by tgvlib."
     with Path(path).open("rb") as file:
-        if not zipfile.is_zipfile(file):
-            raise ValueError(damaged)
-        file.seek(0)
-        try:
-            claimed = _claimed_bytes(file)
-            if claimed <= most_bytes and zipfile.ZipFile(file).testzip():
+        with _failing_as(damaged):
+            archive = zipfile.ZipFile(file)
+            headers = [array_header(archive.open(member)) for member in archive.namelist()]
+        claimed = sum(math.prod(map(abs, shape)) * dtype.itemsize for shape, dtype in headers)
+        if claimed > most_bytes:
+            raise ValueError(
+                f"{path} claims to hold {claimed / 1e6:,.0f} MB, beyond the limit of "
+                f"{most_bytes / 1e6:.0f} MB for a {kind}. {remedy}"
+            )
+        if any(dtype.hasobject for _, dtype in headers):
+            raise ValueError(
+                f"{path} holds pickled objects, which could run code when loaded. {remedy}"
+            )
+        with _failing_as(damaged):
+            if archive.testzip():
                 raise ValueError("A checksum fails.")
             file.seek(0)
-            arrays = dict(np.load(file, allow_pickle=False)) if claimed <= most_bytes else {}
-        except MemoryError:
-            raise
-        except Exception as error:  # each layer of the format fails in a way of its own
-            if "pickle" in str(error):
-                raise ValueError(
-                    f"{path} holds pickled objects, which could run code when loaded. "
-                    f"Use a {kind} saved by tgvlib."
-                ) from None
-            raise ValueError(damaged) from error
-    if claimed > most_bytes:
-        raise ValueError(
-            f"{path} claims to hold {claimed / 1e6:,.0f} MB, beyond the limit of "
-            f"{most_bytes / 1e6:.0f} MB for a {kind}. Use a {kind} saved by tgvlib."
-        )
+            arrays = dict(np.load(file, allow_pickle=False))
     if str(arrays.pop("format", "")) != f"tgvlib {kind}":
-        raise ValueError(f"{path} is not a tgvlib {kind}. Use a {kind} saved by tgvlib.")
+        raise WrongKindError(f"{path} is not a tgvlib {kind}. {remedy}")
     try:
         version, notes = int(arrays.pop("version")), dict(json.loads(str(arrays.pop("notes"))))
     except (KeyError, TypeError, ValueError) as error:

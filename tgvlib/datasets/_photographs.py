@@ -1,10 +1,9 @@
 """Photographs: those of BSDS500, which are downloaded once, and crops of these or of a reader's."""
 
 import os
-import tarfile
 import tempfile
 from collections.abc import Sequence
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 
 import numpy as np
 import pooch
@@ -18,6 +17,7 @@ from .._common.files import PathLike, cache_folder
 _URL = "https://www2.eecs.berkeley.edu/Research/Projects/CS/vision/grouping/BSR/BSR_bsds500.tgz"
 _SHA256 = "97e49d31764f3912f0c4122707d53062ac9e783ba0f095e447a4d53c1a41af8e"
 _VARIABLE = "TGVLIB_BSDS500"
+_IMAGES = "BSR/BSDS500/data/images"  # in the archive
 _SPLITS = ("train", "val", "test")
 
 
@@ -34,7 +34,7 @@ def bsds500_folder(folder: PathLike | None = None) -> Path:
         if not cached.is_dir():
             _download(cached)
         return cached
-    for inner in ("", "images", "data/images", "BSDS500/data/images", "BSR/BSDS500/data/images"):
+    for inner in ("", "images", "data/images", "BSDS500/data/images", _IMAGES):
         images = Path(given).expanduser() / inner
         if any((images / split).is_dir() for split in _SPLITS):
             return images
@@ -52,23 +52,17 @@ def _download(target: Path) -> None:
     )
     target.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=target.parent) as work:
+        # Pooch unpacks only after the checksum has shown that this is the known archive.
+        unpack = pooch.Untar([_IMAGES], extract_dir="unpacked")
         try:
-            archive = pooch.retrieve(_URL, f"sha256:{_SHA256}", path=work, progressbar=True)
+            pooch.retrieve(_URL, f"sha256:{_SHA256}", path=work, processor=unpack, progressbar=True)
         except OSError as error:
             cause = type(error).__name__
             raise ConnectionError(f"BSDS500 could not be downloaded ({cause}). {remedy}") from error
         except ValueError as error:
             raise ValueError(f"The BSDS500 download has the wrong checksum. {remedy}") from error
-        images = Path(work) / "images"
-        with tarfile.open(archive) as tar:
-            for member in tar:
-                path = PurePosixPath(member.name)
-                if member.isfile() and any(path.match(f"images/{s}/*.jpg") for s in _SPLITS):
-                    (split := images / path.parent.name).mkdir(parents=True, exist_ok=True)
-                    if file := tar.extractfile(member):
-                        (split / path.name).write_bytes(file.read())
         if not target.is_dir():  # another process may have been quicker
-            images.rename(target)
+            Path(work, "unpacked", _IMAGES).rename(target)
 
 
 def check_split(split: str) -> None:
@@ -126,6 +120,7 @@ def _check_fit(image: np.ndarray, size: int) -> None:
 
 
 def centre_crop(image: np.ndarray, size: int) -> np.ndarray:
+    """Return the square in the middle of a grey image."""
     _check_fit(image, size)
     top, left = ((side - size) // 2 for side in image.shape)
     return image[top : top + size, left : left + size]
@@ -149,12 +144,16 @@ def random_crops(
         raise ValueError("There are no images to crop. Pass at least one.")
     for image in images:
         _check_fit(image, size)
-    rng, crops = np.random.default_rng(seed), []
+    rng = np.random.default_rng(seed)
+    crops = []
     for index in range(count):
         image = images[index % len(images)]
         top, left = (rng.integers(side - size + 1) for side in image.shape[-2:])
-        crop, pose = image[..., top : top + size, left : left + size], rng.integers(8) * turn
-        crops.append(np.rot90(crop[..., ::-1] if pose >= 4 else crop, int(pose), (-2, -1)))
+        crop = image[..., top : top + size, left : left + size]
+        pose = int(rng.integers(8))  # drawn in any case, so that `turn` does not move the crops
+        if turn:
+            crop = np.rot90(crop[..., ::-1] if pose >= 4 else crop, pose, (-2, -1))
+        crops.append(crop)
     return np.array(crops, np.float32)
 
 

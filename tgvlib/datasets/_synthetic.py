@@ -35,6 +35,7 @@ def synthetic_images(split: str, count: int = 32, *, size: int = 128) -> np.ndar
 
 
 def random_scene(rng: np.random.Generator, size: int) -> np.ndarray:
+    """Return one image of the kind that `synthetic_images` describes."""
     points = np.moveaxis(np.indices((size, size)) + 0.5, 0, -1) / size
 
     def direction(angle: float | np.ndarray) -> np.ndarray:
@@ -99,7 +100,9 @@ def synthetic_volume(seed: int = 0, size: int = 64) -> np.ndarray:
         distance = level / (np.linalg.norm(np.gradient(level), axis=0) + 1e-9)
         volume[:] += special.ndtr(distance / border) * (tissue() - volume)
 
-    volume, border, folds = tissue(), rng.uniform(0.35, 0.9), smooth(rng.uniform(3, 7))
+    volume = tissue()
+    border = rng.uniform(0.35, 0.9)
+    folds = smooth(rng.uniform(3, 7))
     for height in np.sort(rng.uniform(-1, 1.2, 3)):
         paint(folds - height + 0.1 * smooth(3))
     points = np.moveaxis(np.indices(shape), 0, -1)
@@ -160,7 +163,8 @@ def simulated_camera(
     if not 0 < photons < np.inf:
         raise ValueError(f"photons is {photons}. Pass a positive number, such as 100.")
     light = _as_colours(scene).clip(0, 1) ** _GAMMA
-    rng, (i, j) = np.random.default_rng(seed), np.indices(light.shape[:2])
+    rng = np.random.default_rng(seed)
+    i, j = np.indices(light.shape[:2])
     sees = (i % 2 + j % 2)[..., None] == np.arange(3)  # red, two greens and blue in each 2×2
     expected = photons * (light * sees).sum(2)
     counted = rng.poisson(expected) + _READ_NOISE * rng.standard_normal(expected.shape)
@@ -174,10 +178,9 @@ def simulated_camera(
         shown = colours.clip(0, 1) ** (1 / _GAMMA)
         return ndimage.gaussian_filter(shown, (smoothing, smoothing, 0))
 
+    shot = Image.fromarray(np.rint(255 * develop(counted)).astype(np.uint8))
     file = io.BytesIO()
-    Image.fromarray(np.rint(255 * develop(counted)).astype(np.uint8)).save(
-        file, "JPEG", quality=quality
-    )
+    shot.save(file, "JPEG", quality=quality)
     return np.asarray(Image.open(file)) / 255, develop(expected)
 
 
@@ -218,9 +221,11 @@ def parallel_beam(size: int, angles: ArrayLike) -> sparse.csr_array:
     middle = size // 2
     shadow = (j - middle) * np.cos(theta) - (i - middle) * np.sin(theta) + middle
     pixel = np.broadcast_to(i.round() * size + j.round(), shadow.shape).astype(int)
-    matrix, nearest = sparse.csr_array((len(theta) * size, size**2)), np.floor(shadow).astype(int)
+    matrix = sparse.csr_array((len(theta) * size, size**2))
+    nearest = np.floor(shadow).astype(int)
     for detector in (nearest, nearest + 1):
-        share, seen = (1 - abs(shadow - detector)) / _PARTS**2, (detector >= 0) & (detector < size)
+        share = (1 - abs(shadow - detector)) / _PARTS**2
+        seen = (detector >= 0) & (detector < size)
         row = detector + size * np.arange(len(theta))
         matrix += sparse.csr_array((share[seen], (row[seen], pixel[seen])), matrix.shape)
     return matrix

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from PIL import ExifTags, Image
+from PIL import ExifTags
 
 from . import _fits, _nifti, _tiff
 from ._files import Format
-from ._picture import EXIF, PLACE, Picture, full_scale, noted
-from ._pillow import PNG_TEXT, XMP
+from ._picture import EXIF, PLACE, XMP, Picture, full_scale, noted
+from ._pillow import PNG_TEXT, parsed_exif
 from ._tiff import GEOREFERENCING, LAYOUT
 
 # --- What a restoration took away ---
@@ -52,7 +52,8 @@ def enlarged(picture: Picture, values: np.ndarray, alpha: np.ndarray | None) -> 
 
     The new `alpha` is on the scale of the values. Both arrays are changed to fit their type.
     """
-    factor, stack, dtype = len(values) // len(picture.values), picture.stack, picture.dtype
+    factor = len(values) // len(picture.values)
+    stack, dtype = picture.stack, picture.dtype
     if dtype.kind in "iu":
         ends = np.iinfo(dtype)
         _keep_within(values, factor, ends.min / full_scale(dtype), ends.max / full_scale(dtype))
@@ -76,7 +77,7 @@ def enlarged(picture: Picture, values: np.ndarray, alpha: np.ndarray | None) -> 
         depth, height, width = stack.spacing
         stack = stack._replace(spacing=(depth, height / factor, width / factor))
         picture = noted(picture, "each slice was enlarged by itself")
-    dpi = picture.dpi and (factor * picture.dpi[0], factor * picture.dpi[1])
+    dpi = (factor * picture.dpi[0], factor * picture.dpi[1]) if picture.dpi else None
     return replace(picture, values=values, alpha=alpha, dpi=dpi, metadata=metadata, stack=stack)
 
 
@@ -98,13 +99,13 @@ def _keep_within(values: np.ndarray, factor: int, low: float, high: float) -> No
 def _to_old_indices(factor: int, centred: bool = True) -> np.ndarray:
     """Return the affine map of (column, row, slice), if whole numbers are centres or corners."""
     matrix = np.diag([1 / factor, 1 / factor, 1, 1])
-    matrix[:2, 3] = centred * (1 / factor - 1) / 2
+    if centred:
+        matrix[:2, 3] = (1 / factor - 1) / 2
     return matrix
 
 
 def _exif(notes: bytes, factor: int, shape: tuple[int, ...]) -> bytes:
-    exif = Image.Exif()
-    exif.load(notes)
+    exif = parsed_exif(notes)
     for tags in (exif, exif.get_ifd(ExifTags.IFD.Exif)):
         tags.update({code: factor * tags[code] for code in _RESOLUTIONS if tags.get(code, 0) > 0})
         tags.update({code: shape[axis] for code, axis in _SIDES.items() if code in tags})
@@ -126,7 +127,8 @@ def _layout(options: dict[str, Any], factor: int, shape: tuple[int, ...]) -> dic
         )
         text = re.sub(r"(\n[xy]origin=)(.+)", lambda x: f"{x[1]}{float(x[2]) * factor}", text)
         if text.startswith("{"):  # tifffile's own notes, with the shape of the whole array
-            sides = (notes := json.loads(text))["shape"]
+            notes = json.loads(text)
+            sides = notes["shape"]
             rows = max(n for n in range(len(sides)) if tuple(sides[n : n + 2]) == shape)
             sides[rows : rows + 2] = [factor * side for side in shape]
             text = json.dumps(notes)
@@ -146,18 +148,20 @@ def _georeferencing(tags: list[tuple[Any, ...]], factor: int) -> list[tuple[Any,
             new[:2] /= factor
         elif code == _TIE_POINTS:
             indices = new.reshape(-1, 6)[:, :2]
-            indices[:] = factor * indices + centred * (factor - 1) / 2
+            indices[:] = factor * indices + ((factor - 1) / 2 if centred else 0)
         elif code == _TRANSFORMATION:
             new = (new.reshape(4, 4) @ _to_old_indices(factor, centred)).ravel()
         else:  # the offsets and the scales of the line and the sample
-            new[2:4], new[7:9] = factor * new[2:4] + (factor - 1) / 2, factor * new[7:9]
+            new[2:4] = factor * new[2:4] + (factor - 1) / 2
+            new[7:9] *= factor
         return tuple(new.tolist())
 
     return [(code, kind, count, moved(code, x), once) for code, kind, count, x, once in tags]
 
 
 def _nifti_header(old: Any, factor: int) -> Any:
-    new, (width, height, *others) = old.copy(), (*old.get_data_shape(), 1)[: max(old["dim"][0], 2)]
+    new = old.copy()
+    width, height, *others = (*old.get_data_shape(), 1)[: max(old["dim"][0], 2)]
     new.set_data_shape((factor * width, factor * height, *others))
     new["pixdim"][1:3] = old["pixdim"][1:3] / factor
     if old["qform_code"]:

@@ -71,12 +71,12 @@ class Frame(NamedTuple):
         return _TO_RAS @ affine
 
 
-def in_time(frames: list[Frame]) -> list[Frame]:
+def _in_time(frames: list[Frame]) -> list[Frame]:
     """Return frames in the order in which they were taken."""
     return sorted(frames, key=lambda x: [int(x.record.get(name) or 0) for name in _IN_TIME])
 
 
-def arranged(frames: list[Frame], one_file: bool) -> tuple[list[Frame], Stack | None, Any]:
+def _arranged(frames: list[Frame], one_file: bool) -> tuple[list[Frame], Stack | None, Any]:
     """Return the frames volume by volume, their stack, and the affine map of each volume.
 
     Frames that share a place, such as echoes or time points, go to separate volumes in their order.
@@ -85,11 +85,11 @@ def arranged(frames: list[Frame], one_file: bool) -> tuple[list[Frame], Stack | 
     if len(known) < len(frames):
         return frames, None, None
     affines = np.array(known)
-    if not np.allclose(
-        affines[:, :, :2], affines[0, :, :2], atol=1e-3 * abs(known[0][:3, :2]).max()
-    ):
+    axes = affines[:, :, :2]
+    if not np.allclose(axes, axes[0], atol=1e-3 * abs(axes[0, :3]).max()):
         raise NoVolume("its slices differ in their orientation or the size of their pixels")
-    corners, normal = affines[:, :3, 3], affines[0, :3, 2] / np.linalg.norm(affines[0, :3, 2])
+    corners = affines[:, :3, 3]
+    normal = affines[0, :3, 2] / np.linalg.norm(affines[0, :3, 2])
     heights = corners @ normal
     if one_file and heights[-1] < heights[0]:  # the frames of a file keep their direction
         heights = -heights
@@ -138,11 +138,12 @@ def read(file: IO[bytes]) -> Iterator[Picture]:
         raise NoPicture("is a DICOM file without an image. Pass the scan itself.")
     frames = _frames([record])
     try:
-        ordered, stack, affine = arranged(frames, one_file=True)
+        ordered, stack, affine = _arranged(frames, one_file=True)
     except NoVolume as reason:
         return _pictures(frames, None, None, f"it is no volume, as {reason}")
     moved = [frame.number for frame in ordered] != list(range(len(frames)))
-    return _pictures(ordered, stack, affine, "the frames were sorted by their place" * moved)
+    note = "the frames were sorted by their place" if moved else ""
+    return _pictures(ordered, stack, affine, note)
 
 
 def read_series(records: list[Any], only: Sequence[str]) -> Iterator[Picture]:
@@ -160,18 +161,20 @@ def read_series(records: list[Any], only: Sequence[str]) -> Iterator[Picture]:
             for uid, own in series.items()
         )
         raise Refusal(f"holds {len(series)} DICOM series: {listed}. Choose one with --only.")
-    frames = in_time(_frames(series[chosen[0]]))
+    frames = _in_time(_frames(series[chosen[0]]))
     try:
         if len({(x.record.Rows, x.record.Columns, x.record.SamplesPerPixel) for x in frames}) > 1:
             raise NoVolume("its slices differ in size")
-        ordered, stack, affine = arranged(frames, one_file=False)
+        ordered, stack, affine = _arranged(frames, one_file=False)
     except NoVolume as reason:
         raise Refusal(
             f"makes no volume: {reason}. Complete the series, or name a folder as the output to "
             "restore each file alone."
         ) from None
-    note = "the files give no places along an axis, so they are in the order of their numbers"
-    return _pictures(ordered, stack, affine, note * (stack is None and len(frames) > 1))
+    note = ""
+    if stack is None and len(frames) > 1:
+        note = "the files give no places along an axis, so they are in the order of their numbers"
+    return _pictures(ordered, stack, affine, note)
 
 
 def _frames(records: list[Any]) -> list[Frame]:
@@ -189,7 +192,7 @@ def _pictures(frames: list[Frame], stack: Any, affine: Any, note: str) -> Iterat
         picture = _picture(frame, scaled)
         yield replace(
             picture,
-            notes=(*filter(None, [note]), *picture.notes),
+            notes=(note, *picture.notes) if note else picture.notes,
             metadata=metadata,
             stack=stack if stack and n % stack.slices == 0 else None,
         )
@@ -214,7 +217,7 @@ def _in_units(stored: np.ndarray, frame: Frame) -> np.ndarray:
 
 def _picture(frame: Frame, scaled: bool) -> Picture:
     record, notes = frame.record, []
-    stored = samples = decoder_for(record).as_array(record, index=frame.number)[0]
+    stored = samples = _decoder_for(record).as_array(record, index=frame.number)[0]
     if record.PhotometricInterpretation == "PALETTE COLOR":
         samples = library("DICOM").pixels.apply_color_lut(stored, record)[..., :3]
         notes.append("the palette became RGB")
@@ -256,7 +259,7 @@ _DECODERS = {
 }
 
 
-def decoder_for(record: Any) -> Any:
+def _decoder_for(record: Any) -> Any:
     """Return a decoder. Ours is not registered, so other users of pydicom see no change."""
     from pydicom.pixels import get_decoder
     from pydicom.pixels.decoders.base import Decoder

@@ -5,20 +5,14 @@ A file that is written keeps all that its format can, and the caller is told wha
 
 import errno
 import gzip
-import itertools
 import math
-import struct
 import tempfile
-import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import replace
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import IO, NamedTuple
 
-import imagecodecs
 import numpy as np
-from PIL import Image
 
 from .._common.files import PathLike, array_header, atomic_write
 from . import _dicom, _fits, _nifti, _pillow, _tiff
@@ -26,6 +20,7 @@ from ._picture import (
     EXIF,
     LIBRARIES,
     PLACE,
+    XMP,
     NoPicture,
     Picture,
     Refusal,
@@ -35,8 +30,8 @@ from ._picture import (
     full_scale,
     library,
     unzipped,
+    without_pixels,
 )
-from ._pillow import PNG_CHUNKS
 
 # --- Reading ---
 
@@ -87,7 +82,8 @@ def read(path: PathLike, *, only: Sequence[str] = ()) -> Iterator[Picture]:
     >>> picture.values.shape, picture.dtype
     ((400, 600, 3), dtype('uint8'))
     """
-    path, only = Path(path), [only] if isinstance(only, str) else list(map(str, only))
+    path = Path(path)
+    only = [only] if isinstance(only, str) else list(map(str, only))
     if path.is_dir():
         yield from _series(path, only)
         return
@@ -112,8 +108,10 @@ def _pages(file: IO[bytes], kind: str, only: Sequence[str]) -> Iterator[Picture]
         yield from _tiff.read(file)
     elif kind == "HEIC":
         yield _pillow.read_heic(file)
+    elif kind == "NPY":
+        yield _array(file)
     else:
-        yield _array(file) if kind == "NPY" else _pillow.read(file, kind)
+        yield _pillow.read(file, kind)
 
 
 def _series(folder: Path, only: Sequence[str]) -> Iterator[Picture]:
@@ -125,7 +123,8 @@ def _series(folder: Path, only: Sequence[str]) -> Iterator[Picture]:
                 records.append(_dicom.load(unzipped(file)))
         elif path.suffix.lower() == ".dcm":  # it may be the last slice, which leaves no gap
             raise ValueError(f"{path} is a truncated or damaged DICOM file. Copy it again.")
-    if not (records := [record for record in records if record is not None]):
+    records = [record for record in records if record is not None]
+    if not records:
         raise ValueError(f"{folder} is a folder without DICOM images. Name a file.")
     with explained(folder, "DICOM"):
         yield from _dicom.read_series(records, only)
@@ -160,7 +159,8 @@ def _array(file: IO[bytes]) -> Picture:
         raise Refusal(
             f"has shape {shape}. Save (M, N), or (M, N, C) with up to {_MOST_CHANNELS} channels."
         )
-    if -file.tell() + file.seek(0, 2) < math.prod(shape) * dtype.itemsize:
+    start = file.tell()
+    if file.seek(0, 2) - start < math.prod(shape) * dtype.itemsize:
         raise EOFError("it is shorter than its header says")
     file.seek(0)
     return from_samples(np.load(file, allow_pickle=False))
@@ -184,18 +184,18 @@ class Format(NamedTuple):
 
 
 _ALL = "alpha", "profile", "dpi"
-_JPEG = Format("JPEG", 8, ("profile", "dpi", EXIF, "XMP notes"), 65500)
+_JPEG = Format("JPEG", 8, ("profile", "dpi", EXIF, XMP), 65500)
 _TIFF = Format("TIFF", None, (*_ALL, *_tiff.KEPT), pages=True)
 _FITS = Format("FITS", None, (_fits.HEADER,), pages=True)
 _NIFTI = Format("NIfTI", None, (_nifti.HEADER, PLACE, "dpi"), pages=True)
 FORMATS = {
-    ".png": Format("PNG", 16, (*_ALL, EXIF, *PNG_CHUNKS)),
+    ".png": Format("PNG", 16, (*_ALL, EXIF, *_pillow.PNG_CHUNKS)),
     ".tif": _TIFF,
     ".tiff": _TIFF,
     ".jpg": _JPEG,
     ".jpeg": _JPEG,
     ".bmp": Format("BMP", 8, ("dpi",)),
-    ".webp": Format("WebP", 8, ("alpha", "profile", EXIF, "XMP notes"), 16383),
+    ".webp": Format("WebP", 8, ("alpha", "profile", EXIF, XMP), 16383),
     ".npy": Format("NPY", None, ("alpha",)),
     **dict.fromkeys([".fits", ".fit", ".fts", ".fits.gz", ".fits.fz"], _FITS),
     **dict.fromkeys([".nii", ".nii.gz"], _NIFTI),
@@ -223,13 +223,13 @@ def format_for(path: Path) -> Format:
 def check_fit(path: Path, picture: Picture, page: int = 0) -> None:
     """Refuse a format that would ruin the picture, rather than merely lose some precision."""
     kind, values = format_for(path), picture.values
+    grey_only = kind is _NIFTI
+    grey_or_colour = kind is _FITS or kind.bits is not None
     if page and not kind.pages:
         raise ValueError(f"{path} cannot hold several pages. Name a .tif file.")
     if max(values.shape[:2]) > kind.longest_side:
         reason = f"a side of over {kind.longest_side} pixels"
-    elif values.ndim == 3 and (
-        kind is _NIFTI or ((kind.bits or kind is _FITS) and values.shape[2] != 3)
-    ):
+    elif values.ndim == 3 and (grey_only or (grey_or_colour and values.shape[2] != 3)):
         reason = f"{values.shape[2]} channels"
     elif kind.bits and picture.dtype not in (np.uint8, np.uint16) and _far_out(values):
         reason = f"values from {np.nanmin(values):.3g} to {np.nanmax(values):.3g}"
@@ -265,17 +265,20 @@ class Output:
     """A file that is being written, and the notes on what it does not keep."""
 
     def __init__(self, path: Path, file: IO[bytes]) -> None:
-        self.path, self.file, self.kind = path, file, format_for(path)
+        self.path, self.file = path, file
+        self.kind = format_for(path)
         self.tiff = _tiff.Writer(file) if self.kind is _TIFF else None
-        self.held, self.notes = list[np.ndarray](), list[str]()
+        self.held: list[np.ndarray] = []  # the pages of a format that is encoded as a whole
+        self.notes: list[str] = []
         self.pages = self.clipped = 0
 
     def add(self, picture: Picture) -> None:
         check_fit(self.path, picture, self.pages)
         if not self.pages:
-            self.first = replace(picture, values=np.empty((0, 0)), missing=None)
+            self.first = without_pixels(picture)
         self.pages += 1
-        picture = _nifti.as_stored(picture) if self.kind is _NIFTI else picture
+        if self.kind is _NIFTI:
+            picture = _nifti.as_stored(picture)
         losses = _losses(picture, self.kind, self.first.stack is not None)
         self.notes += [note for note in losses if note not in self.notes]
         samples, clipped = _samples(picture, self.kind)
@@ -284,8 +287,10 @@ class Output:
             self.tiff.add(samples, picture)
         elif self.kind.pages:
             self.held.append(samples)
+        elif self.kind.name == "NPY":
+            np.save(self.file, samples)
         else:
-            _encode(self.file, samples, picture, self.kind)
+            _pillow.write(self.file, samples, picture, self.kind.name)
 
     def finish(self) -> None:
         if not self.pages:
@@ -307,7 +312,8 @@ def writing(path: Path) -> Iterator[Output]:
     """Open a file for pages. It appears at the end, and only if nothing went wrong."""
     format_for(path)
     with atomic_write(path) as file:
-        yield (output := Output(path, file))
+        output = Output(path, file)
+        yield output
         output.finish()
 
 
@@ -322,7 +328,9 @@ def _losses(picture: Picture, kind: Format, in_a_volume: bool) -> list[str]:
     if kind is _NIFTI and in_a_volume:  # it does keep the axes and the size of a voxel
         lost = ["TIFF's other notes" if words == _tiff.LAYOUT else words for words in lost]
     notes += [f"{kind.name} cannot keep the {words}" for words in lost]
-    return notes + ["JPEG is lossy"] * (kind is _JPEG)
+    if kind is _JPEG:
+        notes.append("JPEG is lossy")
+    return notes
 
 
 def _samples(picture: Picture, kind: Format) -> tuple[np.ndarray, int]:
@@ -339,13 +347,9 @@ def _samples(picture: Picture, kind: Format) -> tuple[np.ndarray, int]:
 
 def _keep_off_the_marker(samples: np.ndarray, picture: Picture) -> None:
     """Move by one level any value that was rounded onto the number which means no data."""
-    marker = _tiff.no_data(picture)
-    if (
-        marker is not None
-        and picture.missing is not None
-        and picture.missing.shape == samples.shape
-    ):
-        hit = (samples == marker) & ~picture.missing
+    marker, missing = _tiff.no_data(picture), picture.missing
+    if marker is not None and missing is not None and missing.shape == samples.shape:
+        hit = (samples == marker) & ~missing
         samples[hit] = marker + (1 if marker < np.iinfo(samples.dtype).max else -1)
 
 
@@ -354,37 +358,8 @@ def _stored(values: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, int]:
         return values.astype(dtype), 0
     if np.isnan(values).any():
         raise ValueError("The picture has NaN, which no integer can hold. Fill those pixels first.")
-    whole, ends = values * float(full_scale(dtype)), np.iinfo(dtype)
+    ends = np.iinfo(dtype)
+    whole = values * float(full_scale(dtype))
     np.rint(whole, out=whole)
     clipped = np.count_nonzero(whole < ends.min) + np.count_nonzero(whole > ends.max)
     return whole.clip(ends.min, ends.max, out=whole).astype(dtype), int(clipped)
-
-
-def _encode(file: IO[bytes], samples: np.ndarray, picture: Picture, kind: Format) -> None:
-    if kind.name == "NPY":
-        np.save(file, samples)
-    elif kind.name == "PNG":
-        file.write(_png(samples, picture))
-    else:
-        options: dict[str, Any] = {"icc_profile": picture.profile, "dpi": picture.dpi or (0, 0)}
-        if kind.name != "BMP":
-            options |= {"exif": picture.metadata.get(EXIF, b"")}
-            options |= {"xmp": picture.metadata.get("XMP notes", b"")}
-        options |= {"quality": 95, "subsampling": 0} if kind is _JPEG else {}
-        options |= {"lossless": True, "exact": True} if kind.name == "WebP" else {}
-        Image.fromarray(samples).save(file, kind.name, **options)
-
-
-def _png(samples: np.ndarray, picture: Picture) -> bytes:
-    """Encode with libpng, as Pillow has no 16-bit colour, and add the chunks that it omits."""
-    chunks = [chunk for words in PNG_CHUNKS for chunk in picture.metadata.get(words, [])]
-    if EXIF in picture.metadata:
-        chunks.append(b"eXIf" + picture.metadata[EXIF].removeprefix(b"Exif\0\0"))
-    if picture.profile:
-        chunks.append(b"iCCP" + b"ICC profile\0\0" + zlib.compress(picture.profile))
-    if picture.dpi:
-        per_metre = (min(round(side / 0.0254), 2**31 - 1) for side in picture.dpi)
-        chunks.append(b"pHYs" + struct.pack(">IIB", *per_metre, 1))
-    framed = (struct.pack(">I", len(c) - 4) + c + struct.pack(">I", zlib.crc32(c)) for c in chunks)
-    encoded, header = bytes(imagecodecs.png_encode(np.ascontiguousarray(samples))), 33
-    return b"".join(itertools.chain([encoded[:header]], framed, [encoded[header:]]))

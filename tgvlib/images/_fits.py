@@ -27,7 +27,7 @@ _BLOCK = 2880  # bytes, which is also the length of an empty first part
 _SCIENCE = "PRIMARY", "SCI", "SCIENCE", "IMAGE", "DATA", "FLUX"
 
 
-class Source(NamedTuple):
+class FitsSource(NamedTuple):
     """A whole file, and the numbers of the parts that were read as pictures."""
 
     content: bytes
@@ -43,7 +43,8 @@ def _open(content: bytes, **options: bool) -> Any:
 
 def read(file: IO[bytes], only: Sequence[str]) -> Iterator[Picture]:
     """Yield every plane of the parts that `only` names, or else of the science images."""
-    units = _open(content := file.read())
+    content = file.read()
+    units = _open(content)
     images = {n: unit for n, unit in enumerate(units) if _is_image(unit)}
     if not images:
         raise NoPicture("is a FITS file without an image. Pass one that has two axes or more.")
@@ -57,7 +58,7 @@ def read(file: IO[bytes], only: Sequence[str]) -> Iterator[Picture]:
     for n in chosen:
         for picture in _planes(units[n]):
             picture = noted(picture, f"{choice} (see --only)") if others else picture
-            yield replace(picture, metadata={HEADER: Source(content, chosen)})
+            yield replace(picture, metadata={HEADER: FitsSource(content, chosen)})
 
 
 def _is_image(unit: Any) -> bool:
@@ -102,7 +103,8 @@ def _is_colour(unit: Any) -> bool:
 
 
 def _planes(unit: Any) -> Iterator[Picture]:
-    header, colour = unit.header.copy(), _is_colour(unit)  # reading the data rewrites the header
+    header = unit.header.copy()  # reading the data rewrites it
+    colour = _is_colour(unit)
     pattern = str(header.get("BAYERPAT", "")).strip().upper()
     mosaic = math.isqrt(len(pattern)) if re.fullmatch("[RGBCMY]{4,}", pattern) else 1
     data = unit.data[..., ::-1, :]  # the first row is the lowest
@@ -160,8 +162,10 @@ def _split_pixels(header: Any, factor: int) -> None:
 def _refilled(unit: Any, data: np.ndarray) -> Any:
     """Return a part with other data. If it was compressed it stays so, always without loss."""
     fits, header = library("FITS"), unit.header.copy()
-    for keyword in ("BSCALE", "BZERO", *["BLANK"] * (data.dtype.kind == "f")):
+    for keyword in ("BSCALE", "BZERO"):
         header.remove(keyword, ignore_missing=True)
+    if data.dtype.kind == "f":
+        header.remove("BLANK", ignore_missing=True)
     for keyword, extreme in (("DATAMIN", np.nanmin), ("DATAMAX", np.nanmax)):
         if keyword in header and np.isfinite(value := extreme(data).item()):
             header[keyword] = value

@@ -1,4 +1,9 @@
-"""What a JPEG file really holds: for each plane, a table and the indices of its coefficients."""
+"""What a JPEG file really holds: for each plane, a table and the indices of its coefficients.
+
+jpeglib reads the coefficients, but it passes over damage without a word, and trips over notes.
+So the markers are checked first (`_checked`), then the coded data (`_decoded_strictly`), and
+the notes are left to Pillow, which reads only the header.
+"""
 
 import io
 import locale
@@ -8,6 +13,7 @@ import tempfile
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -56,19 +62,33 @@ class Jpeg(NamedTuple):
 
 def read_jpeg(path: PathLike) -> Jpeg:
     """Return a file's coefficients. One that is damaged, or is no JPEG, raises a `ValueError`."""
+    bare, header = _opened(path)
+    with explained(Path(path), "JPEG"):
+        return _coefficients(_decoded_strictly(bare), header)
+
+
+def jpeg_header(path: PathLike) -> Picture:
+    """Return all that a JPEG file says about its picture, with zeros in place of the pixels."""
+    _, header = _opened(path)
+    shape = (header.height, header.width) + (() if header.mode == "L" else (3,))
+    picture = _pillow.with_notes(Picture(np.zeros(shape, np.uint8), np.dtype(np.uint8)), header)
+    return replace(picture, values=np.broadcast_to(0.0, picture.values.shape))
+
+
+def _opened(path: PathLike) -> tuple[bytes, Any]:
+    """Return the file in its plainest form, and Pillow's view of its header."""
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path is a {type(path).__name__}. Pass the name of the JPEG file itself.")
-    kind = format_of(path := Path(path))
+    path = Path(path)
+    kind = format_of(path)
     with explained(path, "JPEG"):
         if kind != "JPEG":
             what = f"a {kind} file, and no JPEG" if kind else "no JPEG file"
             # A folder can do without it, unless its name promises a JPEG.
             refusal = Refusal if path.suffix.lower() in (".jpg", ".jpeg") else NoPicture
             raise refusal(f"is {what}. Pass the JPEG itself, since only that has the coefficients.")
-        bare = _checked(content := path.read_bytes())
-        header = _pillow.opened(io.BytesIO(content), "JPEG")
-        bare = _decoded_strictly(bare)
-        return _coefficients(bare, header)
+        content = path.read_bytes()
+        return _checked(content), _pillow.opened(io.BytesIO(content), "JPEG")
 
 
 def is_coarse_jpeg(path: Path) -> bool:
@@ -99,11 +119,15 @@ def _checked(content: bytes) -> bytes:
 
     Notes trip jpeglib. And libjpeg reports only its first warning, so that must not be a quibble.
     """
-    kept, frame, tables, scanned = [b"\xff\xd8"], 0, set[int](), False
+    kept = [b"\xff\xd8"]
+    frame = 0  # its marker
+    tables: set[int] = set()
+    scanned = False
     unfinished = {(0, 0)}  # the coefficients of each plane whose last bit has not come yet
     for marker, payload, whole in _segments(content):
         if marker in _FRAMES or marker in _OTHER_FRAMES:
-            _check_frame(frame := marker, payload, len(content))
+            frame = marker
+            _check_frame(frame, payload, len(content))
             unfinished = {(plane, n) for plane in payload[6::3] for n in range(64)}
         elif marker == _SCAN:
             first, last, bits = payload[-3:] if frame in _PROGRESSIVE else (0, 63, 0)
@@ -195,7 +219,8 @@ def _coefficients(content: bytes, header: Any) -> Jpeg:
                 first, others, tables = file.load()
         except OSError as error:  # its own have no number, and name the temporary copy
             raise error if error.errno else ValueError("libjpeg cannot read it") from None
-    samplings, components = file.samp_factor, []
+    samplings = file.samp_factor
+    components = []
     for indices, number, own in zip([first, *others], file.quant_tbl_no, samplings, strict=False):
         if not tables[number].all():
             raise ValueError("a table has a step of zero")

@@ -30,7 +30,7 @@ _MICRONS = {"meter": 1e6, "mm": 1e3, "micron": 1.0}
 _NO_PICTURES = 1002, 1003, *range(3000, 3100)  # the intents of labels, and of CIFTI's tables
 
 
-class Source(NamedTuple):
+class NiftiSource(NamedTuple):
     """A header, with the line that takes its stored numbers to physical values."""
 
     header: Any
@@ -60,7 +60,8 @@ def header_of_pair(path: Path) -> Path | None:
 
 def _open(path: Path, file: IO[bytes]) -> tuple[Any, int]:
     """Return nibabel's image, whose values are not yet read, and the length of their file."""
-    nibabel, length = library("NIfTI"), checked_length(file)
+    nibabel = library("NIfTI")
+    length = checked_length(file)
     if announced_by(head := unzipped(file).read(348)):
         kind = nibabel.Nifti2Image if head[4:7] == b"n+2" else nibabel.Nifti1Image
         files = kind.make_file_map({"image": unzipped(file)})
@@ -74,10 +75,13 @@ def _open(path: Path, file: IO[bytes]) -> tuple[Any, int]:
 
 def read(path: Path, file: IO[bytes]) -> Iterator[Picture]:
     """Yield every slice, in physical units."""
-    nibabel, (image, length) = library("NIfTI"), _open(path, file)
-    proxy, header, notes = image.dataobj, image.header, tuple[str, ...]()
+    nibabel = library("NIfTI")
+    image, length = _open(path, file)
+    proxy, header = image.dataobj, image.header
+    notes: tuple[str, ...] = ()
     width, height, slices = (*image.shape, 1, 1)[:3]
-    check_size(height, width, count := math.prod(image.shape))
+    count = math.prod(image.shape)
+    check_size(height, width, count)
     if length < proxy.offset + count * proxy.dtype.itemsize:
         raise EOFError("it is shorter than its header says")
     if not isinstance(header, nibabel.Nifti1Header):
@@ -85,7 +89,7 @@ def read(path: Path, file: IO[bytes]) -> Iterator[Picture]:
         notes = ("Analyze does not say which side is left, so nibabel's convention was taken",)
     if header["intent_code"] in _NO_PICTURES:
         raise NoPicture("holds labels or a table, and no picture. Pass the scan itself.")
-    source = Source(header, float(proxy.slope), float(proxy.inter))
+    source = NiftiSource(header, float(proxy.slope), float(proxy.inter))
     spacing = tuple(float(side) for side in header["pixdim"][3:0:-1])
     microns = _MICRONS.get(nibabel.nifti1.unit_codes.label.get(int(header["xyzt_units"]) % 8))
     stack = Stack(slices, 1, spacing, True, microns, count // (width * height * slices))
@@ -100,7 +104,7 @@ def read(path: Path, file: IO[bytes]) -> Iterator[Picture]:
         )
 
 
-def _physical(stored: np.ndarray, source: Source) -> np.ndarray:
+def _physical(stored: np.ndarray, source: NiftiSource) -> np.ndarray:
     if not source.is_scaled or stored.dtype.kind not in "iuf":
         return stored
     values = stored.astype(np.float64) * source.slope + source.intercept
@@ -118,16 +122,17 @@ def as_stored(picture: Picture) -> Picture:
     return replace(picture, values=stored / full_scale(dtype), dtype=dtype)
 
 
-def for_differences(source: Source) -> Source:
+def for_differences(source: NiftiSource) -> NiftiSource:
     """Return a header for values about zero: the same place, but no scaling and no window."""
     header = source.header.copy()
     header["cal_min"] = header["cal_max"] = 0
-    return Source(header, 1, 0)
+    return NiftiSource(header, 1, 0)
 
 
 def encode(pages: list[np.ndarray], picture: Picture) -> bytes:
     """Return a NIfTI file, with the header that the picture came with if it has one."""
-    nibabel, pages = library("NIfTI"), [page[::-1] for page in pages]
+    nibabel = library("NIfTI")
+    pages = [page[::-1] for page in pages]  # the first row is the lowest
     if (source := picture.metadata.get(HEADER)) is None:
         return _new_image(pages, picture).to_bytes()
     second = isinstance(source.header, nibabel.Nifti2Header)
@@ -140,7 +145,8 @@ def encode(pages: list[np.ndarray], picture: Picture) -> bytes:
 
 def _new_image(pages: list[np.ndarray], picture: Picture) -> Any:
     """Return an image with the axes x, y, z, time and channel, as far as the pages have them."""
-    stack, (height, width) = picture.stack, pages[0].shape
+    stack = picture.stack
+    height, width = pages[0].shape
     if stack is None or len(pages) % (stack.slices * stack.interleaved):
         across, down = (25.4 / dots for dots in picture.dpi or (25.4, 25.4))
         stack = Stack(len(pages), 1, (1, down, across), microns=1e3 if picture.dpi else None)
@@ -148,7 +154,9 @@ def _new_image(pages: list[np.ndarray], picture: Picture) -> Any:
     stored = joined(pages, (times, stack.slices, stack.interleaved, height, width), "first page")
     stored = stored.transpose(4, 3, 1, 0, 2)
     stored = stored.reshape(*stored.shape[:3], *(side for side in stored.shape[3:] if side > 1))
-    unit = "unknown" if not stack.microns else "mm" if stack.microns >= 1e3 else "micron"
+    unit = "unknown"
+    if stack.microns:
+        unit = "mm" if stack.microns >= 1e3 else "micron"
     scale = (stack.microns or 1) / _MICRONS.get(unit, 1)
     affine = np.diag([*(scale * side for side in stack.spacing[::-1]), 1])
     if placed := PLACE in picture.metadata:

@@ -17,6 +17,7 @@ from PIL import Image, ImageCms
 from .._common import limits
 
 EXIF = "camera notes (EXIF)"
+XMP = "XMP notes"
 PLACE = "place in the patient"  # the affine map from (column, row, slice) to NIfTI's axes, in mm
 
 
@@ -91,12 +92,14 @@ def from_samples(samples: np.ndarray, has_alpha: bool = False) -> Picture:
     """Return the picture of stored numbers (M, N) or (M, N, C), whose last channel may be alpha."""
     notes: tuple[str, ...] = ()
     if samples.dtype == bool:
-        samples, notes = np.where(samples, np.uint8(255), np.uint8(0)), ("1 bit became 8",)
+        samples = np.where(samples, np.uint8(255), np.uint8(0))
+        notes = ("1 bit became 8",)
     if samples.dtype.kind not in "iuf":
         raise Refusal(f"holds {samples.dtype}, not real numbers. Save it as integers or floats.")
     dtype = samples.dtype.newbyteorder("=")
     alpha = samples[..., -1].astype(dtype) if has_alpha else None
-    samples = samples[..., :-1] if has_alpha else samples
+    if has_alpha:
+        samples = samples[..., :-1]
     if samples.shape[2:] == (1,):
         samples = samples[..., 0]
     single = dtype.kind == "f" and dtype.itemsize <= 4
@@ -107,6 +110,11 @@ def from_samples(samples: np.ndarray, has_alpha: bool = False) -> Picture:
 
 def noted(picture: Picture, note: str) -> Picture:
     return replace(picture, notes=(*picture.notes, note))
+
+
+def without_pixels(picture: Picture) -> Picture:
+    """Return only what a picture says about itself, so that keeping it takes no memory."""
+    return replace(picture, values=np.empty((0, 0)), missing=None)
 
 
 def if_any(missing: np.ndarray) -> np.ndarray | None:
@@ -145,29 +153,26 @@ def described(picture: Picture, orientation: object, dpi: object) -> Picture:
         return np.ascontiguousarray(x[:, ::-1] if orientation in (2, 3, 6, 7) else x)
 
     known = all(0 < side < math.inf for side in sides)
+    across, down = sides[::-1] if turned else sides
     return replace(
         picture,
         values=upright(picture.values),
         alpha=None if picture.alpha is None else upright(picture.alpha),
         missing=None if picture.missing is None else upright(picture.missing),
-        dpi=(sides[turned], sides[not turned]) if known else None,
+        dpi=(across, down) if known else None,
     )
 
 
 def without_ink(picture: Picture) -> Picture:
     """Convert CMYK to RGB: by its profile if it has 8 bits and one that works, or else plainly."""
-    ink, profile = picture.values, None
-    values = (1 - ink[..., :3]) * (1 - ink[..., 3:])
+    ink = picture.values
+    values, profile = (1 - ink[..., :3]) * (1 - ink[..., 3:]), None
     if picture.profile and picture.dtype == np.uint8:
         with suppress(ImageCms.PyCMSError, OSError):
             stored = np.rint(255 * ink).astype(np.uint8).tobytes()
-            image, srgb = (
-                Image.frombytes("CMYK", ink.shape[1::-1], stored),
-                ImageCms.createProfile("sRGB"),
-            )
-            rgb = ImageCms.profileToProfile(
-                image, io.BytesIO(picture.profile), srgb, outputMode="RGB"
-            )
+            image = Image.frombytes("CMYK", ink.shape[1::-1], stored)
+            own, srgb = io.BytesIO(picture.profile), ImageCms.createProfile("sRGB")
+            rgb = ImageCms.profileToProfile(image, own, srgb, outputMode="RGB")
             values, profile = np.asarray(rgb) / 255, ImageCms.ImageCmsProfile(srgb).tobytes()
     note = "CMYK became sRGB" if profile else "CMYK became RGB, without a colour profile"
     return noted(replace(picture, values=values, profile=profile), note)

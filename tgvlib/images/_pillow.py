@@ -15,6 +15,7 @@ from PIL import ExifTags, Image
 
 from ._picture import (
     EXIF,
+    XMP,
     Picture,
     Refusal,
     check_size,
@@ -33,10 +34,16 @@ _GAIN_MAP = re.compile(
     rb"""\s(xmlns:hdrgm|hdrgm:\w+)=("[^"]*"|'[^']*')|<(hdrgm:\w+|\w*Container:Directory)>.*?</\3>""",
     re.DOTALL,
 )
-COLOUR_SPACE, PNG_TEXT, XMP = "gamma and colour space", "PNG text notes", "XMP notes"
+COLOUR_SPACE = "gamma and colour space"
+PNG_TEXT = "PNG text notes"
 PNG_CHUNKS = {
     COLOUR_SPACE: (b"gAMA", b"cHRM", b"sRGB", b"cICP"),
     PNG_TEXT: (b"tEXt", b"zTXt", b"iTXt"),
+}
+_PNG_HEADER = 33  # bytes, after which other chunks may come
+_QUALITY: dict[str, dict[str, Any]] = {
+    "JPEG": {"quality": 95, "subsampling": 0},
+    "WebP": {"lossless": True, "exact": True},
 }
 
 
@@ -102,25 +109,33 @@ def with_notes(picture: Picture, image: Any) -> Picture:
         metadata = camera_notes(image.getexif()) | dict(picture.metadata)
     xmp = b"" if image.format == "PNG" else bytes(image.info.get("xmp") or b"")
     if b"hdrgm:" in xmp:  # Pillow does not count this second picture among the frames
-        xmp, picture = _GAIN_MAP.sub(b"", xmp), noted(picture, "the HDR gain map is not kept")
+        xmp = _GAIN_MAP.sub(b"", xmp)
+        picture = noted(picture, "the HDR gain map is not kept")
     metadata |= xmp_notes(xmp)
     picture = replace(picture, profile=image.info.get("icc_profile") or None, metadata=metadata)
     if image.mode == "CMYK":
         picture = without_ink(picture)
     if image.mode in ("P", "PA"):
         picture = noted(picture, "the palette became RGB")
-    if (frames := getattr(image, "n_frames", 1)) > 1:
-        more = "further view(s) of the MPO file" if image.format == "MPO" else "separate layers"
-        picture = noted(picture, f"{frames - (image.format == 'MPO')} {more} not kept")
+    frames = getattr(image, "n_frames", 1)
+    if frames > 1 and image.format == "MPO":
+        picture = noted(picture, f"{frames - 1} further view(s) of the MPO file not kept")
+    elif frames > 1:
+        picture = noted(picture, f"{frames} separate layers not kept")
     return described(picture, orientation, image.info.get("dpi"))
+
+
+def parsed_exif(notes: bytes) -> Image.Exif:
+    exif = Image.Exif()
+    exif.load(notes)
+    return exif
 
 
 def camera_notes(exif: Image.Exif) -> dict[str, Any]:
     """Return the EXIF of a picture that has been made upright, if it has any."""
     tag = ExifTags.Base
-    if exif.pop(tag.Orientation, None) in (5, 6, 7, 8) and {tag.XResolution, tag.YResolution} <= {
-        *exif
-    }:
+    turned = exif.pop(tag.Orientation, None) in (5, 6, 7, 8)
+    if turned and tag.XResolution in exif and tag.YResolution in exif:
         exif[tag.XResolution], exif[tag.YResolution] = exif[tag.YResolution], exif[tag.XResolution]
     try:
         return {EXIF: exif.tobytes()} if exif else {}
@@ -158,8 +173,10 @@ def _from_image(image: Image.Image) -> Picture:
     as_it_is = image.mode == "CMYK" or image.mode[0] in "IF"
     if as_it_is or (image.mode == "1" and not image.has_transparency_data):
         return from_samples(np.asarray(image))
-    mode, alpha = "L" if image.mode in ("1", "L", "LA") else "RGB", image.has_transparency_data
-    return from_samples(np.asarray(image.convert(mode + "A" * alpha)), alpha)
+    mode = "L" if image.mode in ("1", "L", "LA") else "RGB"
+    if image.has_transparency_data:
+        mode += "A"
+    return from_samples(np.asarray(image.convert(mode)), image.has_transparency_data)
 
 
 def _png_chunks(file: IO[bytes]) -> dict[str, list[bytes]]:
@@ -175,6 +192,32 @@ def _png_chunks(file: IO[bytes]) -> dict[str, list[bytes]]:
             if name in names:
                 found.setdefault(words, []).append(_upright(chunk))
     return found
+
+
+def write(file: IO[bytes], samples: np.ndarray, picture: Picture, kind: str) -> None:
+    """Write stored numbers as a PNG, JPEG, WebP or BMP file, with the picture's notes."""
+    if kind == "PNG":
+        file.write(_png(samples, picture))
+        return
+    options: dict[str, Any] = {"icc_profile": picture.profile, "dpi": picture.dpi or (0, 0)}
+    if kind != "BMP":
+        options |= {"exif": picture.metadata.get(EXIF, b""), "xmp": picture.metadata.get(XMP, b"")}
+    Image.fromarray(samples).save(file, kind, **options, **_QUALITY.get(kind, {}))
+
+
+def _png(samples: np.ndarray, picture: Picture) -> bytes:
+    """Encode with libpng, as Pillow has no 16-bit colour, and add the chunks that it omits."""
+    chunks = [chunk for words in PNG_CHUNKS for chunk in picture.metadata.get(words, [])]
+    if EXIF in picture.metadata:
+        chunks.append(b"eXIf" + picture.metadata[EXIF].removeprefix(b"Exif\0\0"))
+    if picture.profile:
+        chunks.append(b"iCCP" + b"ICC profile\0\0" + zlib.compress(picture.profile))
+    if picture.dpi:
+        per_metre = (min(round(side / 0.0254), 2**31 - 1) for side in picture.dpi)
+        chunks.append(b"pHYs" + struct.pack(">IIB", *per_metre, 1))
+    framed = (struct.pack(">I", len(c) - 4) + c + struct.pack(">I", zlib.crc32(c)) for c in chunks)
+    encoded = bytes(imagecodecs.png_encode(np.ascontiguousarray(samples)))
+    return b"".join([encoded[:_PNG_HEADER], *framed, encoded[_PNG_HEADER:]])
 
 
 # --- HEIC, through pillow-heif ---
@@ -194,9 +237,8 @@ def read_heic(file: IO[bytes]) -> Picture:
     """Return the main picture, which the library turns upright."""
     image = library("HEIC").open_heif(file, convert_hdr_to_8bit=False)
     check_size(image.size[1], image.size[0], 4 * image.size[0] * image.size[1])
-    exif, info = Image.Exif(), image.info
-    exif.load(info.get("exif") or b"")
-    metadata = camera_notes(exif) | xmp_notes(info.get("xmp"))
+    info = image.info
+    metadata = camera_notes(parsed_exif(info.get("exif") or b"")) | xmp_notes(info.get("xmp"))
     if nclx := info.get("nclx_profile"):
         space = nclx["color_primaries"], nclx["transfer_characteristics"]
         if space not in _SRGB:  # PNG has a chunk for the same numbers; ours are full-range RGB

@@ -24,6 +24,7 @@ from . import _nifti
 from ._picture import (
     EXIF,
     PLACE,
+    XMP,
     Picture,
     Refusal,
     Stack,
@@ -33,8 +34,9 @@ from ._picture import (
     full_scale,
     noted,
     without_ink,
+    without_pixels,
 )
-from ._pillow import camera_notes, xmp_notes
+from ._pillow import camera_notes, parsed_exif, xmp_notes
 
 # --- Metadata ---
 
@@ -47,7 +49,7 @@ _COPIED = {
     "TIFF text notes": (269, 285, 315, 33432, 42112),
     NO_DATA: (_GDAL_NO_DATA,),
 }
-KEPT = (*_COPIED, LAYOUT, ORDER, EXIF, "description", "XMP notes")
+KEPT = (*_COPIED, LAYOUT, ORDER, EXIF, "description", XMP)
 _CAMERA = 271, 272, 306  # make, model and date
 _DIRECTORIES = ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo
 
@@ -91,7 +93,7 @@ def _layout(tiff: Any, page: Any) -> dict[str, Any]:
     if tiff.is_ome:
         own = re.search(r'<(?:\w+:)?OME\b[^>]*\bUUID="(.*?)"', tiff.ome_metadata)
         link = r"<(?:\w+:)?UUID\b[^>]*>(.*?)</(?:\w+:)?UUID>"
-        if set(re.findall(link, tiff.ome_metadata)) - {own and own[1]}:
+        if set(re.findall(link, tiff.ome_metadata)) - {own[1] if own else None}:
             return {"OME notes of a set of several files": None}
         text = re.sub(link, "", text)  # they name the file, and the result has another name
     elif tiff.is_shaped:  # the result has a directory for each page
@@ -107,7 +109,7 @@ def _layout(tiff: Any, page: Any) -> dict[str, Any]:
     return {LAYOUT: {name: value for name, value in options.items() if value is not None}}
 
 
-def for_later_frames(metadata: dict[str, Any]) -> dict[str, Any]:
+def _for_later_frames(metadata: dict[str, Any]) -> dict[str, Any]:
     """Leave out what only the first page of a stack says."""
     once = "description", "extratags"
     layout = {name: x for name, x in metadata.get(LAYOUT, {}).items() if name not in once}
@@ -123,7 +125,7 @@ def for_differences(metadata: Mapping[str, Any]) -> dict[str, Any]:
     return kept
 
 
-def outdated(metadata: dict[str, Any], *names: str) -> dict[str, Any]:
+def _outdated(metadata: dict[str, Any], *names: str) -> dict[str, Any]:
     """Mark as lost what is no longer true once the pixels have been turned or converted."""
     stale = {name: f"{name} from before the conversion" for name in names}
     return {stale.get(name, name): x for name, x in metadata.items()}
@@ -140,7 +142,7 @@ def no_data(picture: Picture) -> np.ndarray | None:
     return np.array(marker)
 
 
-def options_for(picture: Picture) -> dict[str, Any]:
+def _options_for(picture: Picture) -> dict[str, Any]:
     """Return the arguments with which tifffile writes a picture's metadata."""
     metadata = picture.metadata
     options = dict(metadata.get(LAYOUT, {}))
@@ -148,24 +150,18 @@ def options_for(picture: Picture) -> dict[str, Any]:
     tags += [tag for words in _COPIED for tag in metadata.get(words, [])]
     if "description" in metadata:
         options["description"] = metadata["description"].encode()
-    if xmp := metadata.get("XMP notes"):
+    if xmp := metadata.get(XMP):
         tags.append((700, "B", len(xmp), xmp, False))
-    exif = _exif(picture)
+    exif = parsed_exif(picture.metadata.get(EXIF, b""))
     tags += [(c, "s", 0, str(exif[c]).encode(), False) for c in _CAMERA if c in exif]
-    # tifffile will not write a link to a directory, so `link_camera_notes` renumbers these.
+    # tifffile will not write a link to a directory, so `_link_camera_notes` renumbers these.
     tags += [(code - 1, "I", 1, 0, False) for code in _DIRECTORIES if code in exif]
     return options | {"extratags": tags}
 
 
-def _exif(picture: Picture) -> Image.Exif:
-    exif = Image.Exif()
-    exif.load(picture.metadata.get(EXIF, b""))
-    return exif
-
-
-def link_camera_notes(file: IO[bytes], picture: Picture) -> None:
+def _link_camera_notes(file: IO[bytes], picture: Picture) -> None:
     """Append the directories of EXIF to a finished TIFF, and link its first page to them."""
-    exif = _exif(picture)
+    exif = parsed_exif(picture.metadata.get(EXIF, b""))
     for code in (code for code in _DIRECTORIES if code in exif):
         file.seek(0)
         entry = tifffile.TiffFile(file).pages.first.tags[code - 1].offset
@@ -188,14 +184,17 @@ _MICRONS = {
 } | {"å": 1e-4, "angstrom": 1e-4, "micron": 1, "km": 1e9, "in": 25400, "inch": 25400}
 
 
-def stacks(tiff: Any, numbers: list[int]) -> tuple[list[int], dict[int, Stack]]:
+def _stacks(tiff: Any, numbers: list[int]) -> tuple[list[int], dict[int, Stack]]:
     """Return the pages' numbers in the order of the file's axes, and the volumes that it declares.
 
     Each volume is listed under the place in that order at which it starts.
     """
-    order, found, first = list[int](), dict[int, Stack](), 0
-    described = tiff.is_imagej or tiff.is_ome or tiff.is_shaped
-    for number, series in enumerate(tiff.series if described else []):
+    if not (tiff.is_imagej or tiff.is_ome or tiff.is_shaped):
+        return numbers, {}
+    order: list[int] = []
+    found: dict[int, Stack] = {}
+    first = 0
+    for number, series in enumerate(tiff.series):
         count = series.size // series.keyframe.size
         here = list(range(count))
         if tiff.is_ome:  # its planes may lie in any order, or in other files
@@ -252,7 +251,7 @@ def _spacing(tiff: Any, page: Any, number: int) -> tuple[tuple[float, ...], floa
     return tuple(lengths), unit
 
 
-def description_of(stack: Stack) -> dict[str, Any]:
+def _description_of(stack: Stack) -> dict[str, Any]:
     """Return the arguments with which tifffile describes a volume as ImageJ does."""
     unit, microns = ("mm", 1e3) if (stack.microns or 0) >= 1e3 else ("micron", 1)
     depth, height, width = (side * (stack.microns or 1) / microns for side in stack.spacing)
@@ -300,15 +299,18 @@ def read(file: IO[bytes]) -> Iterator[Picture]:
         _check(tiff, pages, file)
     masks = {a.index: b for a, b in itertools.pairwise(every) if b.is_mask and not b.is_reduced}
     numbers = order = [page.index for page in pages]
-    starts, count = dict[int, Stack](), itertools.count()
+    starts: dict[int, Stack] = {}
     with suppress(Exception), _strictly():  # a damaged description leaves the pages readable
-        order, starts = stacks(tiff, numbers)
+        order, starts = _stacks(tiff, numbers)
     notes = []
     if any(page.subifds or (page.is_reduced and pages is not every) for page in every):
         notes.append("its smaller copies are left out")
     packed = len(every) == 1 and _is_packed(tiff, pages[0])
-    if stale := not packed and (tiff.imagej_metadata or {}).get("images", 1) > len(every):
+    stale = not packed and (tiff.imagej_metadata or {}).get("images", 1) > len(every)
+    if stale:
         notes.append("it has fewer pages than it declares, so it may be truncated")
+        starts = {}
+    count = itertools.count()
     for page in (every[number] for number in order):
         with _strictly():
             metadata = _metadata(tiff, page, file)
@@ -322,9 +324,9 @@ def read(file: IO[bytes]) -> Iterator[Picture]:
             metadata[ORDER] = numbers.index(page.index)
         for samples in frames:
             last = np.moveaxis(samples, 0, -1) if page.axes[0] == "S" else samples
-            picture, stack = _picture(page, last, mask, metadata), starts.get(next(count))
-            yield replace(picture, notes=(*picture.notes, *notes), stack=None if stale else stack)
-            metadata = for_later_frames(metadata)
+            picture = _picture(page, last, mask, metadata)
+            yield replace(picture, notes=(*picture.notes, *notes), stack=starts.get(next(count)))
+            metadata = _for_later_frames(metadata)
 
 
 def _check(tiff: Any, pages: list[Any], file: IO[bytes]) -> None:
@@ -332,7 +334,8 @@ def _check(tiff: Any, pages: list[Any], file: IO[bytes]) -> None:
     if not pages:
         raise EOFError("it ends before its first page")
     file.seek(8)
-    canon, first = file.read(3) == b"CR\2", pages[0]
+    canon = file.read(3) == b"CR\2"
+    first = pages[0]
     if canon or first.is_dng or first.photometric in _RAW or (first.is_reduced and first.subifds):
         raise Refusal(
             "is a camera's raw file (DNG or the like), whose mosaic is not read. "
@@ -350,10 +353,12 @@ def _check(tiff: Any, pages: list[Any], file: IO[bytes]) -> None:
 
 def _is_packed(tiff: Any, page: Any) -> bool:
     """Tell whether more frames follow a file's only page, as in ImageJ's large stacks."""
-    frames, cut = (tiff.imagej_metadata or {}).get("images", 1), False
+    frames = (tiff.imagej_metadata or {}).get("images", 1)
+    cut = False
     if tiff.is_shaped:
         notes = json.loads(page.description) if page.description.startswith("{") else {}
-        frames, cut = math.prod(notes.get("shape", ())) // page.size, notes.get("truncated", False)
+        frames = math.prod(notes.get("shape", ())) // page.size
+        cut = notes.get("truncated", False)
     if frames < 2 or not page.is_final:
         return False
     room = tiff.filehandle.size - page.dataoffsets[0]
@@ -368,8 +373,10 @@ def _is_packed(tiff: Any, page: Any) -> bool:
 def _picture(
     page: Any, samples: np.ndarray, mask: np.ndarray | None, metadata: dict[str, Any]
 ) -> Picture:
+    """Return a page's stored numbers as a picture: grey or RGB, upright, and with black at zero."""
     stored = samples
-    kind, bits, note = page.photometric, page.bitspersample, ""
+    kind, bits = page.photometric, page.bitspersample
+    note = ""
     decoded = kind == PHOTOMETRIC.YCBCR and page.compression == COMPRESSION.JPEG
     if kind == PHOTOMETRIC.PALETTE and page.parent.is_imagej:
         kind = PHOTOMETRIC.MINISBLACK  # these are measurements, and the palette only displays them
@@ -377,14 +384,13 @@ def _picture(
         colours = page.colormap.T
         if not (colours % 257).any() or not (colours % 256).any():  # they stand for 8 bits
             colours = (colours >> 8).astype(np.uint8)
-        samples, note = colours[samples.astype(np.intp)], "the palette became RGB"
+        samples = colours[samples.astype(np.intp)]
+        note = "the palette became RGB"
     elif not (decoded or kind in (*_GREY, PHOTOMETRIC.RGB, PHOTOMETRIC.SEPARATED)):
         raise Refusal(f"is in the colour space {PHOTOMETRIC(kind).name}. Save it as grey or RGB.")
     elif samples.dtype.kind == "u" and bits < min(16, 8 * samples.itemsize):
-        stretch, note = (
-            full_scale(samples.dtype) / (2**bits - 1),
-            f"{bits} bits became {8 * samples.itemsize}",
-        )
+        stretch = full_scale(samples.dtype) / (2**bits - 1)
+        note = f"{bits} bits became {8 * samples.itemsize}"
         samples = np.rint(samples * stretch).astype(samples.dtype)
 
     last = page.extrasamples[-1] if page.extrasamples else EXTRASAMPLE.UNSPECIFIED
@@ -408,18 +414,17 @@ def _picture(
     elif mask is not None:
         picture = noted(picture, "the transparency mask is not kept")
     if picture.values[0, 0].size + (picture.alpha is not None) != stored[0, 0].size:
-        metadata = outdated(metadata, LAYOUT)
+        metadata = _outdated(metadata, LAYOUT)
     if orientation not in (None, 1):
-        metadata = outdated(metadata, LAYOUT, "georeferencing")
+        metadata = _outdated(metadata, LAYOUT, GEOREFERENCING)
     picture = replace(picture, metadata=metadata)
     if (marker := no_data(picture)) is not None:
         colours = stored[..., :-1] if last != EXTRASAMPLE.UNSPECIFIED else stored
         missing = np.isnan(colours) | (colours == marker)
-        same = missing.size == picture.values.size
-        picture = replace(
-            picture, missing=missing.reshape(picture.values.shape) if same else missing
-        )
-    unit = _PER_INCH.get(page.resolutionunit, 0) * ("XResolution" in page.tags)
+        if missing.size == picture.values.size:
+            missing = missing.reshape(picture.values.shape)
+        picture = replace(picture, missing=missing)
+    unit = _PER_INCH.get(page.resolutionunit, 0) if "XResolution" in page.tags else 0
     dpi = tuple(unit * side for side in page.resolution)
     return described(picture, orientation, dpi)
 
@@ -431,8 +436,9 @@ class Writer:
     """Takes pages one by one. Those that were read out of their order go back to their places."""
 
     def __init__(self, file: IO[bytes]) -> None:
-        self.file, self.tiff = file, tifffile.TiffWriter(file, byteorder="<")
-        self.waiting = list[tuple[int, np.ndarray, Picture]]()
+        self.file = file
+        self.tiff = tifffile.TiffWriter(file, byteorder="<")
+        self.waiting: list[tuple[int, np.ndarray, Picture]] = []  # each with its place in the file
         self.written = 0
 
     def add(self, samples: np.ndarray, picture: Picture) -> None:
@@ -444,9 +450,9 @@ class Writer:
     def _write_next(self) -> None:
         _, samples, picture = self.waiting.pop(0)
         if not self.written:
-            self.first = replace(picture, values=np.empty((0, 0)), missing=None)
+            self.first = without_pixels(picture)
             self.volume = _foreign_volume(picture) if samples.ndim == 2 else None
-        layout = description_of(self.volume) if self.volume else {}
+        layout = _description_of(self.volume) if self.volume else {}
         if self.written:
             layout.pop("description", None)
         _add_page(self.tiff, samples, picture, layout)
@@ -459,12 +465,13 @@ class Writer:
         if self.volume and self.written != self.volume.slices * self.volume.repeats:
             self.file.seek(0)  # only a part of the volume came, so its description is untrue
             tifffile.tiffcomment(self.file, "")
-        link_camera_notes(self.file, self.first)
+        _link_camera_notes(self.file, self.first)
 
 
 def _foreign_volume(picture: Picture) -> Stack | None:
     """Return the volume that starts here, if another format's header held its voxel size."""
-    stack, foreign = picture.stack, {_nifti.HEADER, PLACE} & picture.metadata.keys()
+    stack = picture.stack
+    foreign = _nifti.HEADER in picture.metadata or PLACE in picture.metadata
     return stack if stack and foreign and all(0 < x < math.inf for x in stack.spacing) else None
 
 
@@ -473,14 +480,16 @@ def _add_page(tiff: Any, samples: np.ndarray, picture: Picture, layout: dict[str
     channels = picture.values.shape[2] if picture.values.ndim == 3 else 1
     colour = channels == 3
     extra = [EXTRASAMPLE.UNSPECIFIED] * (0 if colour else channels - 1)
+    if picture.alpha is not None:
+        extra.append(EXTRASAMPLE.UNASSALPHA)
     options: dict[str, Any] = {
         "photometric": "rgb" if colour else "minisblack",
         "planarconfig": "contig" if samples.ndim == 3 else None,
-        "extrasamples": extra + [EXTRASAMPLE.UNASSALPHA] * (picture.alpha is not None),
+        "extrasamples": extra,
         "resolution": picture.dpi,
         "resolutionunit": "inch" if picture.dpi else None,
     }
-    options |= layout | options_for(picture)
+    options |= layout | _options_for(picture)
     if "colormap" in options:
         options["photometric"] = "palette" if samples.dtype == np.uint8 else "minisblack"
     if options["planarconfig"] == "separate":

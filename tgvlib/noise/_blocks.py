@@ -78,11 +78,13 @@ def blocks_of(
 
     pixels = sample(channels)
     keep = (pixels != pixels[..., :1]).any((0, 2))
-    if gaps is not None and (whole := keep & ~sample(gaps).any(1)).any():
-        keep = whole
+    if gaps is not None:
+        whole = keep & ~sample(gaps).any(1)
+        keep = whole if whole.any() else keep
     blanks, pixels = pixels[:, ~keep, 0], pixels[:, keep]
-    low, high, sound = zip(*map(_judged, pixels, blanks), strict=True)
-    start, span = np.array(low), np.where(np.greater(high, low), np.subtract(high, low), 1)
+    low, high, sound = zip(*map(_range_and_soundness, pixels, blanks), strict=True)
+    start = np.array(low)
+    span = np.where(np.greater(high, low), np.subtract(high, low), 1)
     scaled = (pixels - start[:, None, None]) / span[:, None, None]
     scaled = scaled.clip(-_ROOM, 1 + _ROOM).astype(np.float32)
     values, counts = np.unique(blanks, axis=1, return_counts=True)
@@ -90,7 +92,7 @@ def blocks_of(
     return Blocks(scaled, np.stack(sound), start, span, blank)
 
 
-def _judged(pixels: np.ndarray, blanks: np.ndarray) -> tuple[float, float, np.ndarray]:
+def _range_and_soundness(pixels: np.ndarray, blanks: np.ndarray) -> tuple[float, float, np.ndarray]:
     """Return the ends of one channel's usual range, and which of its blocks are sound."""
     if not len(pixels):
         return 0.0, 0.0, np.zeros(0, bool)
@@ -196,9 +198,10 @@ def has_jpeg_blocks(channels: Tensor) -> bool:
 def _lowest_coefficients(channels: Tensor) -> np.ndarray:
     """Return the sizes (blocks, 8, 8, 5) of the lowest coefficients, where nothing was clipped."""
     blocks = channels.detach().unfold(1, 15, 8).unfold(2, 15, 8)
-    down, across = (-(-count // _SAMPLED_BLOCKS) for count in blocks.shape[1:3])
+    down, across = (math.ceil(count / _SAMPLED_BLOCKS) for count in blocks.shape[1:3])
     values = blocks[:, ::down, ::across].cpu().numpy().astype(float)
-    values *= 255 if values.max() <= 2 else 1
+    if values.max() <= 2:
+        values *= 255
     values = values[:, ((values > 0.5) & (values < 254.5)).all((0, 3, 4))]
     luminance = np.tensordot(YCBCR[0], values, 1) if len(values) == 3 else values[0]
     found = (_WAVES @ luminance @ _WAVES.T).reshape(-1, 8, 3, 8, 3)

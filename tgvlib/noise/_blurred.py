@@ -90,7 +90,8 @@ def _bands(image: np.ndarray, psf: np.ndarray, unit: float) -> Bands:
         for whole, side in zip(image.shape, shape, strict=True)
     )
     # Differences have a flatter spectrum than the image, so less of it leaks through the window.
-    parts, power = list(itertools.product(*starts)), np.zeros(shape)
+    parts = list(itertools.product(*starts))
+    power = np.zeros(shape)
     for corner, axis in itertools.product(parts, range(image.ndim)):
         part = image[tuple(slice(a, a + n) for a, n in zip(corner, shape, strict=True))] / unit
         differences = np.diff(part, axis=axis, append=part.take([-1], axis))
@@ -105,8 +106,10 @@ def _bands(image: np.ndarray, psf: np.ndarray, unit: float) -> Bands:
     power, gain, omega_squared = (x[resolved] for x in (power, gain, np.asarray(omega_squared)))
     kinds = 1000 * np.round(5 * np.log(omega_squared)) + np.round(2 * np.log(gain))
     _, band, count = np.unique(kinds, return_inverse=True, return_counts=True)
-    means = (np.bincount(band, x) / count for x in (power / omega_squared, gain, omega_squared))
-    return Bands(next(means).clip(1e-20), next(means), next(means), count)
+    power, gain, omega_squared = (
+        np.bincount(band, x) / count for x in (power / omega_squared, gain, omega_squared)
+    )
+    return Bands(power.clip(1e-20), gain, omega_squared, count)
 
 
 def _taper(side: int) -> np.ndarray:
@@ -124,27 +127,24 @@ def _fitted(bands: Bands, most_grain: float) -> tuple[np.ndarray, np.ndarray]:
     measured = np.log(power) + 1 / (2 * count)  # the logarithm of a noisy mean is too low
     weight = np.sqrt(np.minimum(count / _TRUSTED, 1))
 
-    def spectra(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        height, slope, softness, grain, coarseness, white, leak = numbers
+    def spectra(parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        height, slope, softness, grain, coarseness, white, leak = parameters
         scene = np.exp(height - softness * omega_squared) / omega_squared ** (slope / 2)
         noise = np.exp(white) + np.exp(grain - coarseness * omega_squared) + np.exp(leak) * scene
         return scene, noise
 
-    def misfit(numbers: np.ndarray) -> np.ndarray:
+    def misfit(parameters: np.ndarray) -> np.ndarray:
         """Where the image leaves it open, take a usual slope, a sharp scene and fine noise."""
-        (scene, noise), (_, slope, softness, _, coarseness, _, _) = spectra(numbers), numbers
+        scene, noise = spectra(parameters)
+        _, slope, softness, _, coarseness, _, _ = parameters
         preferences = 2 * (slope - _SLOPE), softness / 2, coarseness
         return np.r_[weight * (np.log(gain * scene + noise) - measured), preferences]
 
     height = np.log(np.median((power / gain * omega_squared)[gain > gain.max() / 5]))
     faint, usual = np.log(np.quantile(power, [0.05, 0.5]))
     bounds = [-60, 0, 0, -60, 0, -60, -30], [30, 5, 3, most_grain, 1.5, 30, -4]
-    fits = (
-        least_squares(
-            misfit, [height, _SLOPE, 0.1, *grain, faint - 1, -9], bounds=bounds, ftol=1e-4
-        )
-        for grain in np.minimum(
-            [(faint, 0.1), (usual, 0.5), (usual + 2, 1.2)], (most_grain - 0.1, 2)
-        )
-    )
+    # The fit has local minima, so it starts from faint and fine grain, and from coarser ones.
+    grains = np.minimum([(faint, 0.1), (usual, 0.5), (usual + 2, 1.2)], (most_grain - 0.1, 2))
+    starts = ([height, _SLOPE, 0.1, *grain, faint - 1, -9] for grain in grains)
+    fits = (least_squares(misfit, start, bounds=bounds, ftol=1e-4) for start in starts)
     return spectra(min(fits, key=lambda fit: fit.cost).x)

@@ -26,7 +26,8 @@ from ._blocks import FREQUENCY, HALF, ROUNDING, SIDE, Blocks, blocks_of, coeffic
 
 # --- White noise ---
 
-_FINE, _COARSE = FREQUENCY >= 10, (FREQUENCY > 0) & (FREQUENCY < 10)
+_FINE = FREQUENCY >= 10
+_COARSE = (FREQUENCY > 0) & ~_FINE
 _MIDDLE = _COARSE & (FREQUENCY >= 6)
 _LEAK = 0.5  # of the texture in the middle band that is still there in the fine one
 _FIRST_SHARE, _LEAST_SHARE, _FEWEST_CALM = 0.05, 0.01, 200  # of the blocks, which overlap
@@ -36,11 +37,11 @@ _LOUDER, _MUCH_OF_IT = 2.5, 0.25  # so many times σ, in this share of the block
 
 
 class WhiteNoise(NamedTuple):
-    """The noise's variance, the blocks that gave it, and their coarse energy divided by it."""
+    """What the calmest blocks of one plane show."""
 
-    variance: float
-    calm: np.ndarray
-    roughness: float
+    variance: float  # σ²
+    calm: np.ndarray  # the indices of those blocks
+    roughness: float  # their coarse energy over their fine energy: about 1 for white noise
 
 
 def white_noise(energy: np.ndarray) -> WhiteNoise:
@@ -94,16 +95,18 @@ def is_flat(energy: np.ndarray, share: float = 0.4) -> bool:
 def is_uneven(energy: np.ndarray, variance: float) -> bool:
     """Tell whether many blocks look like white noise too, but like far louder noise than this."""
     fine, coarse = energy[:, _FINE].mean(1), energy[:, _COARSE].mean(1)
-    return bool(
-        np.mean((fine > _LOUDER**2 * variance) & (abs(fine - coarse) < coarse / 2)) > _MUCH_OF_IT
-    )
+    loud = fine > _LOUDER**2 * variance
+    white = abs(fine - coarse) < coarse / 2
+    return bool(np.mean(loud & white) > _MUCH_OF_IT)
 
 
 def _sigma_of_a_strip(plane: np.ndarray) -> float:
     """Return σ for an image that is too narrow for blocks, from its second differences."""
     bends = [np.diff(plane, 2, axis).ravel() for axis in range(plane.ndim) if plane.shape[axis] > 2]
+    if not bends:
+        return 0.0
     # A normal number's median size is 0.6745 σ, and the taps 1, −2, 1 multiply σ by √6.
-    return float(np.median(abs(np.concatenate(bends)))) / (0.6745 * 6**0.5) if bends else 0.0
+    return float(np.median(abs(np.concatenate(bends)))) / (0.6745 * 6**0.5)
 
 
 # --- Photon noise ---
@@ -124,11 +127,18 @@ class Photons(NamedTuple):
     dark: float
 
     def stabilise(self, f: Tensor) -> Tensor:
-        """Return Anscombe's transform, after which the noise has a variance of about 1."""
+        """Return Anscombe's transform ``Φ(x) = 2 √(x + 3/8)`` of the counts x = (f − dark) / gain.
+
+        After it the noise has a variance of about 1.
+        """
         return 2 * ((f - self.dark) / self.gain + 3 / 8).clamp(min=1e-6).sqrt()
 
     def restore(self, u: Tensor, f: Tensor) -> Tensor:
-        """Return the brightness whose transform has the mean u, which is not the plain inverse."""
+        """Return the brightness whose transform has the mean u, which is not the plain inverse.
+
+        This is Mäkitalo and Foi's closed form of the unbiased inverse. Where the data `f` lies far
+        below the dark level, it is kept.
+        """
         root = math.sqrt(3 / 2)
         u = u.clamp(min=root)
         counts = u**2 / 4 - 1 / 8 + root / 4 / u - 11 / 8 / u**2 + 5 / 8 * root / u**3
@@ -144,7 +154,8 @@ def _sparse_counts(channel: np.ndarray) -> Photons | None:
         return None
     stride = math.ceil((channel.size / _WINDOWS) ** 0.5)
     windows = sliding_window_view(channel, (3, 3), (-2, -1))[..., ::stride, ::stride, :, :]
-    dark = float((centres := windows[..., 1, 1]).min())
+    centres = windows[..., 1, 1]
+    dark = float(centres.min())
     if not _DARK < np.mean(centres == dark) < 1:
         return None
     gain = float(centres[centres > dark].min()) - dark
@@ -158,8 +169,9 @@ def _sparse_counts(channel: np.ndarray) -> Photons | None:
 
 
 def _variance_of_group(brightness: np.ndarray, energy: np.ndarray) -> tuple[float, float, float]:
+    """Return the variance, the roughness and the mean of blocks that are about equally bright."""
     if is_flat(energy, 0.8):  # all noise. With few photons, choosing calm blocks would bias it
-        return float(energy[:, FREQUENCY >= 10].mean()), 1.0, float(brightness.mean())
+        return float(energy[:, _FINE].mean()), 1.0, float(brightness.mean())
     variance, calm, roughness = white_noise(energy)
     return variance, roughness, float(brightness[calm].mean())
 
@@ -191,7 +203,8 @@ _FLOOR = 3e-4  # of the range, which keeps the logarithm of an empty band finite
 
 def planes_of(blocks: Blocks, chosen: np.ndarray) -> np.ndarray:
     """Return some blocks (planes, n, 64), as shares of the widest channel's range."""
-    pixels = blocks.pixels[:, chosen] * (blocks.span / blocks.span.max())[:, None, None].astype("f")
+    shares = (blocks.span / blocks.span.max()).astype("f")
+    pixels = blocks.pixels[:, chosen] * shares[:, None, None]
     return np.tensordot(np.array(BASIS, "f"), pixels, 1) if len(pixels) == 3 else pixels
 
 
@@ -213,7 +226,8 @@ def calm_levels(energy: np.ndarray) -> np.ndarray:
 
 def is_in_doubt(levels: np.ndarray) -> bool:
     """Tell whether a plane has a strong, even and smooth grain, even where it is calmest."""
-    (_, coarse, middle, _, fine), usual = levels[0], levels[SHARES.index(0.5), 2]
+    _, coarse, middle, _, fine = levels[0]
+    usual = levels[SHARES.index(0.5), BANDS.index((3, 4))]
     return bool(coarse > 0.05 and middle > 6 * fine and usual < 1.6 * middle)
 
 
@@ -306,8 +320,11 @@ def estimate(
     if np.iscomplexobj(channels):
         return _of_complex_values(channels, gaps, spacing)
     none = (0.0,) * len(channels)
-    if not (finest := _finest_planes(channels.shape[1:], spacing)):
+    finest = _finest_planes(channels.shape[1:], spacing)
+    if not finest:
         return _of_a_strip(channels)
+
+    # Sample the blocks, and choose those that may have a say.
     blocks = blocks_of(channels, gaps, planes=finest)
     if not blocks.pixels.size:
         return Noise(none, none, None, none, float(channels.min()), float(channels.max()))
@@ -315,41 +332,57 @@ def estimate(
     # A channel that is blank or saturated throughout has no vote.
     voting = blocks.sound.mean(1) >= _FEWEST_SOUND
     sound = blocks.sound[voting].all(0) & voting.any()
-    enough = sound.mean() >= _FEWEST_SOUND
+    enough = bool(sound.mean() >= _FEWEST_SOUND)
     chosen = sound if enough else np.ones_like(sound)
-    planes, unit = planes_of(blocks, chosen), float(blocks.span.max())
-    energy, step = energies(planes), tuple(unit * _mean_step(plane) for plane in planes)
+    unit = float(blocks.span.max())
+    planes = planes_of(blocks, chosen)
+    energy = energies(planes)
+    step = tuple(unit * _mean_step(plane) for plane in planes)
     # Sparse counts and clipped noise touch the lowest value in every block, but so does a drawing.
     counts = None if stabilised else _in_every_channel(map(_sparse_counts, channels))
     if not (enough or counts or stabilised or is_flat(energy[0])):
         return Noise(none, none, None, step, low, high)
 
+    # White noise.
     whites = [white_noise(each) for each in energy]
-    variances = list(map(without_lines, whites, planes))
-    sigma = tuple(unit * v**0.5 for v in variances)
-    if not enough or counts:  # a calm block is then one with few counts, or with much clipped away
-        sigma = tuple(unit * float(x[:, FREQUENCY >= 10].mean()) ** 0.5 for x in energy)
-    camera, in_doubt = none, False
+    if enough and not counts:
+        variances = list(map(without_lines, whites, planes))
+    else:  # a calm block is then one with few counts, or with much clipped away
+        variances = [float(each[:, _FINE].mean()) for each in energy]
+    sigma = tuple(unit * variance**0.5 for variance in variances)
+
+    # Noise that is not white.
     levels = np.stack([calm_levels(each) for each in energy])
-    if (
+    camera, in_doubt = none, False
+    if channels.ndim == 4:  # nothing knows a scanner's smooth noise from a smooth anatomy
+        middle = unit * levels[0, 0, BANDS.index((3, 4))]
+        in_doubt = bool(0 < _FAR_FROM_WHITE * sigma[0] < middle)
+    elif (
         enough
         and channels.ndim == 3  # the network knows only photographs
         and sigma[0]
         and whites[0].roughness > _WHITE_ENOUGH
         and chosen.sum() >= _FEWEST_FOR_A_SPECTRUM
     ):
-        found = (network or shipped_network(len(channels))).level(levels)
-        camera = tuple(float(unit * level) for level in found)
+        network = network or shipped_network(len(channels))
+        camera = tuple(float(unit * level) for level in network.level(levels))
         in_doubt = is_in_doubt(levels[0])
-    fine = (np.quantile(x[:, FREQUENCY > 3].mean(1), _QUANTILES) for x in energy)
-    textures = tuple(unit * np.sqrt(x) for x in fine)
-    if channels.ndim == 4:  # nothing knows a scanner's smooth noise from a smooth anatomy
-        in_doubt = bool(0 < _FAR_FROM_WHITE * sigma[0] < unit * levels[0, 0, BANDS.index((3, 4))])
-    photons = counts or _in_every_channel(_photon_lines(blocks, chosen))
-    uneven = bool(enough) and is_uneven(energy[0], levels[0, 0, -1] ** 2)
-    grainy = any(camera) and is_grainy(whites[0], planes[0])
-    details = textures, in_doubt, unit * levels, blocks.blank, uneven, grainy
-    return Noise(sigma, camera, photons, step, low, high, *details)
+
+    textures = (np.quantile(each[:, FREQUENCY > 3].mean(1), _QUANTILES) for each in energy)
+    return Noise(
+        sigma=sigma,
+        camera=camera,
+        photons=counts or _in_every_channel(_photon_lines(blocks, chosen)),
+        step=step,
+        low=low,
+        high=high,
+        textures=tuple(unit * np.sqrt(quantiles) for quantiles in textures),
+        in_doubt=in_doubt,
+        levels=unit * levels,
+        blank=blocks.blank,
+        uneven=enough and is_uneven(energy[0], levels[0, 0, -1] ** 2),
+        grainy=any(camera) and is_grainy(whites[0], planes[0]),
+    )
 
 
 def _finest_planes(shape: tuple[int, ...], spacing: tuple[float, ...]) -> list[tuple[int, int]]:
@@ -367,13 +400,15 @@ def _of_complex_values(
     a, b = (estimate(part, gaps, spacing=spacing) for part in (turned.real, turned.imag))
     # Noise in two parts makes a vector √2 times as long, and the weights answer to that.
     sigma, step = math.hypot(*a.sigma, *b.sigma), math.hypot(*a.step, *b.step)
-    blank = None if a.blank is None or b.blank is None or a.blank or b.blank else a.blank
+    blank_at_zero = all(part.blank is not None and not part.blank.any() for part in (a, b))
+    blank = a.blank if blank_at_zero else None
     return Noise((sigma,), (0.0,), None, (step,), a.low, a.high, blank=blank)
 
 
 def _mean_step(blocks: np.ndarray) -> float:
-    pairs = np.kron(np.eye(SIDE // 2), [[0.5], [0.5]])
-    steps, means = np.diff(pairs), pairs
+    """Return the mean size of the step between neighbouring squares of 2×2 pixels."""
+    means = np.kron(np.eye(SIDE // 2), [[0.5], [0.5]])
+    steps = np.diff(means)
     both = np.hstack([np.kron(steps, means), np.kron(means, steps)])
     return float(abs(blocks @ both.astype("f")).mean())
 
@@ -381,10 +416,13 @@ def _mean_step(blocks: np.ndarray) -> float:
 def _photon_lines(blocks: Blocks, chosen: np.ndarray) -> Iterator[Photons | None]:
     for pixels, low, span in zip(blocks.pixels, blocks.low, blocks.span, strict=True):
         line = _fit_photons(pixels[chosen].mean(1), energies(pixels[chosen]))
-        yield line and Photons(float(line.gain * span), float(low + line.dark * span))
+        if line is not None:  # back to the image's own units
+            line = Photons(float(line.gain * span), float(low + line.dark * span))
+        yield line
 
 
 def _in_every_channel(lines: Iterable[Photons | None]) -> tuple[Photons, ...] | None:
+    """Return the lines if no channel lacks one. The first that does spares the others' fits."""
     found = []
     for line in lines:
         if not line:

@@ -83,9 +83,11 @@ def photographs(
     White is 1, or the largest value of an integer type.
     ``detail`` is the top, the left and the side of a square, which is magnified below each picture.
     """
-    columns, each = columns or len(named), 2 if detail else 1
-    rows, (M, N) = math.ceil(len(named) / columns), np.shape(next(iter(named.values())))[:2]
-    heights = [M / N, 1][:each] * rows
+    columns = columns or len(named)
+    rows = math.ceil(len(named) / columns)
+    M, N = np.shape(next(iter(named.values())))[:2]
+    each = 2 if detail else 1  # rows of panels for a row of pictures
+    heights = rows * ([M / N, 1] if detail else [M / N])
     height = (WIDTH / columns - 0.1) * sum(heights) + (0.25 + 0.12 * each) * rows
     figure, grid = panels(columns, each * rows, height=height, squeeze=False, height_ratios=heights)
     for axes in grid.flat:
@@ -127,6 +129,17 @@ def signals(
 # --- Banks of filters ---
 
 
+def _as_bank(bank: ArrayLike) -> np.ndarray:
+    bank = np.asarray(bank, dtype=float)
+    if bank.ndim != 4:
+        raise ValueError(f"bank has shape {bank.shape}; give (components, filters, k, k).")
+    return bank
+
+
+def _component(symbol: str, index: int) -> str:
+    return rf"${symbol}^{{{index + 1},\cdot}}$"
+
+
 def filter_bank(bank: ArrayLike, symbol: str, *, titles: Sequence[str] | None = None) -> Figure:
     """Draw filters with one row per component and one column per filter.
 
@@ -139,15 +152,14 @@ def filter_bank(bank: ArrayLike, symbol: str, *, titles: Sequence[str] | None = 
     titles
         A heading for each filter; by default its number.
     """
-    bank = np.asarray(bank)
-    if bank.ndim != 4:
-        raise ValueError(f"bank has shape {bank.shape}; give (components, filters, k, k).")
+    bank = _as_bank(bank)
     components, count, size, _ = bank.shape
     titles = titles or [str(number + 1) for number in range(count)]
     roomy = size <= 3 and count <= 4
     height = components * min(1.15, 6 / count) + 0.8
     figure, grid = panels(count, components, height=height, squeeze=False)
-    largest, reach, edge = np.abs(bank).max(), size // 2, size / 2
+    largest = np.abs(bank).max()
+    reach, edge = size // 2, size / 2
     for (component, number), axes in np.ndenumerate(grid):
         taps = bank[component, number]
         extent = (-edge, edge, edge, -edge)
@@ -158,7 +170,7 @@ def filter_bank(bank: ArrayLike, symbol: str, *, titles: Sequence[str] | None = 
             axes.vlines(between, -edge, edge, color="0.75", linewidth=0.6)
         ticks = range(-reach, reach + 1) if roomy else []
         axes.set(xticks=ticks, yticks=ticks, xlabel="$n$")
-        name = rf"${symbol}^{{{component + 1},\cdot}}$" + "      $m$" * roomy
+        name = _component(symbol, component) + ("      $m$" if roomy else "")
         axes.set_ylabel(name, rotation=0, ha="right", va="center")
         axes.set_title(titles[number] if component == 0 else "")
         axes.spines[:].set_visible(True)
@@ -185,9 +197,7 @@ def filter_tiles(
     largest
         The tap at the end of the colour scale; by default the largest in size.
     """
-    bank = np.asarray(bank, dtype=float)
-    if bank.ndim != 4:
-        raise ValueError(f"bank has shape {bank.shape}; give (components, filters, k, k).")
+    bank = _as_bank(bank)
     components, count, size, _ = bank.shape
     largest = largest or np.abs(bank).max()
     # Each tap is four cells wide, so that the gaps between filters can be narrower than a tap.
@@ -195,9 +205,7 @@ def filter_tiles(
     framed = np.pad(cells, [(0, 0), (0, 0), (1, 1), (1, 1)], constant_values=np.nan)
     mosaic = framed.swapaxes(1, 2).reshape(components * (4 * size + 2), -1)
     axes.set_xticks(range(1, count + 1))
-    axes.set_yticks(
-        range(components), [rf"${symbol}^{{{c + 1},\cdot}}$" for c in range(components)]
-    )
+    axes.set_yticks(range(components), [_component(symbol, n) for n in range(components)])
     axes.set_xlabel("filter")
     axes.spines[:].set_visible(False)
     return axes.imshow(
@@ -324,7 +332,7 @@ def error_curves(
         columns, rows, height=2.5 * rows + 0.6, sharex=True, sharey=True, squeeze=False
     )
     for axes, (title, curves) in zip(grid.flat, errors.items(), strict=False):
-        _panel(axes, np.asarray(sizes), curves)
+        _error_panel(axes, np.asarray(sizes), curves)
         axes.set(title=title, xlabel="pixel size $h$", ylabel=label)
         axes.label_outer()
     for axes in grid.flat[len(errors) :]:
@@ -336,10 +344,12 @@ def error_curves(
     return figure
 
 
-def _panel(axes: Axes, sizes: np.ndarray, curves: Mapping[str, ArrayLike]) -> None:
-    orders, inks = {}, colours(list(curves))
+def _error_panel(axes: Axes, sizes: np.ndarray, curves: Mapping[str, ArrayLike]) -> None:
+    inks = colours(list(curves))
+    orders = {}
     for index, (name, values) in enumerate(curves.items()):
-        error, style = np.abs(np.asarray(values, float)), _STYLES[index % len(_STYLES)]
+        error = np.abs(np.asarray(values, float))
+        style = _STYLES[index % len(_STYLES)]
         (line,) = axes.loglog(
             1 / sizes, error, style, color=inks[index], label=name, linewidth=1.1, markersize=3.5
         )

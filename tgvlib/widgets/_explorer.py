@@ -12,15 +12,15 @@ from typing import Any
 
 import ipywidgets
 import matplotlib.pyplot as plt
+from IPython import get_ipython
 from IPython.display import DisplayHandle, display
 from matplotlib.figure import Figure
 
-from .._common.progress import in_open_notebook
 from ._html import HINT_IF_UNTRUSTED, as_jpeg, display_if_trusted, image_tag, inline
 
 # --- The recording ---
 
-FRAME_MS = 300
+_FRAME_MS = 300
 
 _ON_INPUT = """
 let frame = 0;
@@ -47,12 +47,12 @@ const show = index => {{
 }};
 if (this.timer) return stop();
 this.textContent = 'Pause';
-this.timer = setInterval(() => show(Number(slider.value) + 1), {FRAME_MS});
+this.timer = setInterval(() => show(Number(slider.value) + 1), {_FRAME_MS});
 if (slider.value === slider.max) show(0);
 """
 
 
-def recording(
+def _recording(
     controls: Sequence[Any],
     frames: Mapping[tuple[int, ...], str],
     start: tuple[int, ...],
@@ -72,7 +72,7 @@ def recording(
     )
 
 
-def labels_of(control: Any) -> list[str]:
+def _labels_of(control: Any) -> list[str]:
     return [label for label, _ in control.options]
 
 
@@ -82,13 +82,14 @@ def _hidden(tag: str) -> str:
 
 
 def _static_control(control: Any, start: int) -> str:
-    labels = labels_of(control)
+    labels = _labels_of(control)
     name, shown = escape(control.description), escape(labels[start])
     # Without autocomplete="off", a reload restores the control's position but not its frame.
     common = f'aria-label="{name}" data-labels="{escape(json.dumps(labels))}" autocomplete="off"'
     if isinstance(control, ipywidgets.Dropdown):
         options = "".join(
-            f'<option value="{index}"{" selected" * (index == start)}>{escape(label)}</option>'
+            f'<option value="{index}"{" selected" if index == start else ""}>'
+            f"{escape(label)}</option>"
             for index, label in enumerate(labels)
         )
         field = f"<select {common}>{options}</select>"
@@ -127,7 +128,8 @@ class Panel:
     """The controls, the status line and the picture, one above the other."""
 
     def __init__(self, controls: Sequence[Any], picture: Any, play: bool) -> None:
-        self.picture, self.status = picture, ipywidgets.HTML()
+        self.picture = picture
+        self.status = ipywidgets.HTML()
         buttons = [_play_button(controls)] if play else []
         self.box = ipywidgets.VBox([*buttons, *controls, self.status, picture])
         self.controls = controls
@@ -181,7 +183,7 @@ def _play_button(controls: Sequence[Any]) -> Any:
     sliders = [c for c in controls if isinstance(c, ipywidgets.SelectionSlider)]
     if not sliders:
         raise ValueError("Nothing could play; give a control with numbers as values.")
-    button = ipywidgets.Play(max=len(sliders[0].options) - 1, interval=FRAME_MS)
+    button = ipywidgets.Play(max=len(sliders[0].options) - 1, interval=_FRAME_MS)
     ipywidgets.link((sliders[0], "index"), (button, "value"))
     return button
 
@@ -285,22 +287,28 @@ class Explorer:
         return figure
 
     def __repr__(self) -> str:
-        listed = (f"{name}: {', '.join(labels_of(c))}" for name, c in self.controls.items())
+        listed = (f"{name}: {', '.join(_labels_of(c))}" for name, c in self.controls.items())
         return f"Explorer({'; '.join(listed)})"
 
     def _repr_mimebundle_(self, **_: object) -> dict[str, Any]:
         """Offer the live widget, the recording and a still; each medium shows the one it can."""
         controls = list(self.controls.values())
         return self._panel.view() | {
-            "text/html": recording(controls, self._frames, self._start, self._play),
+            "text/html": _recording(controls, self._frames, self._start, self._play),
             "image/jpeg": as_jpeg(self._frames[self._start]),
             "text/plain": repr(self),
         }
 
     def _ipython_display_(self) -> None:
         display(self._repr_mimebundle_(), raw=True)
-        if in_open_notebook():
+        if _somebody_is_watching():
             self._panel.show_stand_in()
+
+
+def _somebody_is_watching() -> bool:
+    """Tell a person's notebook from a test or a build: only it offers to answer `input()`."""
+    request = getattr(get_ipython(), "parent_header", {})
+    return request.get("content", {}).get("allow_stdin", False)
 
 
 def _check(values: Mapping[str, list[Any]], start: Mapping[str, Any], alt: str) -> None:

@@ -47,7 +47,8 @@ class Wipe:
     """
 
     def __init__(self, pictures: Mapping[str, ArrayLike], *, alt: str) -> None:
-        self._pictures, self._alt = {n: _with_white_at_1(x) for n, x in pictures.items()}, alt
+        self._pictures = {name: _with_white_at_1(x) for name, x in pictures.items()}
+        self._alt = alt
         if len(pictures) != 2 or len({x.shape for x in self._pictures.values()}) != 1:
             raise ValueError("A wipe shows two pictures; give two of the same shape.")
 
