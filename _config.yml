@@ -7,7 +7,7 @@ exclude_patterns: [".*", "_build", "**.ipynb_checkpoints", notebooks, students, 
 execute:
   execute_notebooks: force
   timeout: 600
-  # Progress bars and the compiler's notice depend on the machine.
+  # The compiler's notice depends on the machine.
   stderr_output: remove
 
 parse:

@@ -43,6 +43,11 @@ def pytest_collect_file(file_path: Path, parent: pytest.Collector):
 class Chapter(IPyNbFile):
     """A notebook whose kernel does more after the last cell, so that no test runs it twice."""
 
+    def setup(self) -> None:
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setenv("TQDM_DISABLE", "1")  # a bar would be an output, on a slow machine only
+            super().setup()  # starts the kernel
+
     def collect(self) -> Iterator[IPyNbCell]:
         # The compiler's notice comes and goes with the machine's cache.
         self.skip_compare += ("stderr",)

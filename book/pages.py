@@ -30,6 +30,7 @@ def write_downloads(app: Sphinx, error: Exception | None) -> None:
 
 def setup(app: Sphinx) -> dict[str, bool]:
     os.environ["TGVLIB_STRICT_CHECKS"] = "1"  # the chapters' kernels inherit it
+    os.environ["TQDM_DISABLE"] = "1"  # and this, without which a bar's widget would be on the page
     app.connect("build-finished", write_downloads)
     app.set_html_assets_policy("always")  # the search's excerpts have formulas too
     return {"parallel_read_safe": True}

@@ -43,6 +43,7 @@ def refresh(path: Path) -> None:
 
 if __name__ == "__main__":
     os.environ["TGVLIB_STRICT_CHECKS"] = "1"
+    os.environ["TQDM_DISABLE"] = "1"  # or a bar's widget would be stored
     for name in sys.argv[1:]:
         print(f"Running {name}", flush=True)
         refresh(Path(name))

@@ -1,72 +1,54 @@
-"""What the API page documents, read from the sources, because importing PyTorch takes seconds."""
+"""What the API page documents, with the signatures and docstrings that the library has."""
 
-import ast
-import functools
+import dataclasses
+import inspect
+import pkgutil
 import re
 from collections.abc import Iterator
-from pathlib import Path
+from typing import Any
 
 from .markup import UnknownMarkupError
 
 _DIRECTIVE = re.compile(r"(?m)^\.\. auto(\w+):: ([\w.]+).*\n?((?: +:.*\n?)*)")
 
 
-def entries(root: Path, rst: str) -> Iterator[tuple[str, str, str]]:
+def entries(rst: str) -> Iterator[tuple[str, str, str]]:
     """Yield the name, the anchor on the page and the description of each documented thing."""
     if rest := _DIRECTIVE.sub("", rst).strip():
         raise UnknownMarkupError(f"the reStructuredText {rest!r}")
     for kind, name, options in _DIRECTIVE.findall(rst):
+        names = [name]
         if kind == "module":
-            yield name, f"module-{name}", _described(name, _parsed(root, name, ".py"))
-            names = [f"{name}.{member}" for member in _members(root, name, options)]
-        else:
-            names = [name]
+            module = _resolved(name)
+            yield name, f"module-{name}", _described(name, module)
+            names = [f"{name}.{member}" for member in _members(module, options)]
         for full_name in names:
-            definition = _definition(root, *full_name.rsplit(".", 1))
-            if isinstance(definition, ast.ClassDef | ast.FunctionDef):  # the page has no constants
-                yield full_name, full_name, _described(full_name, definition)
+            thing = _resolved(full_name)
+            if callable(thing):  # the page has no constants
+                yield full_name, full_name, _described(full_name, thing)
 
 
-def _members(root: Path, module: str, options: str) -> list[str]:
+def _resolved(name: str) -> Any:
+    try:
+        return pkgutil.resolve_name(name)
+    except AttributeError:
+        raise UnknownMarkupError(f"{name}, which the library lacks") from None
+
+
+def _members(module: Any, options: str) -> list[str]:
     members = re.search(":members:(.*)", options)
-    if not members or members[1].strip():
-        return re.findall(r"\w+", members[1]) if members else []
-    return ast.literal_eval(_definition(root, module, "__all__").value)
+    if not members:
+        return []
+    return re.findall(r"\w+", members[1]) or module.__all__
 
 
-def _file(root: Path, module: str) -> Path:
-    path = root.joinpath(*module.split("."))
-    return path / "__init__.py" if (path / "__init__.py").exists() else path.with_suffix(".py")
-
-
-@functools.cache
-def _parsed(root: Path, module: str, suffix: str) -> ast.Module:
-    path = _file(root, module).with_suffix(suffix)
-    return ast.parse(path.read_bytes() if path.exists() else "")
-
-
-def _definition(root: Path, module: str, name: str) -> ast.stmt:
-    """Follow a name through the imports to the statement that defines it."""
-    for node in _parsed(root, module, ".pyi").body + _parsed(root, module, ".py").body:
-        targets = getattr(node, "targets", [getattr(node, "target", None)])
-        if name in (getattr(node, "name", None), getattr(targets[0], "id", None)):
-            return node
-        for alias in node.names if isinstance(node, ast.ImportFrom) else []:
-            if name == (alias.asname or alias.name):
-                folder = _file(root, module).parents[node.level - 1].relative_to(root)
-                origin = ".".join([*folder.parts, *filter(None, [node.module])])
-                return _definition(root, origin, alias.name)
-    raise UnknownMarkupError(f"{module}.{name}, which the library lacks")
-
-
-def _described(name: str, node: ast.Module | ast.ClassDef | ast.FunctionDef) -> str:
-    methods = node.body if isinstance(node, ast.ClassDef) else []
-    call = next((x for x in methods if getattr(x, "name", "") == "__init__"), node)
-    if isinstance(call, ast.FunctionDef):
-        for argument in ast.walk(call.args):
-            argument.annotation = None
-        name += f"({re.sub('^self(, )?', '', ast.unparse(call.args))})"
-    return f"**`{name}`**\n\n{_markdown(ast.get_docstring(node) or '')}"
+def _described(name: str, thing: Any) -> str:
+    # The docstring of a record lists its fields, so its signature would add nothing.
+    has_own_init = "__init__" in vars(thing) and not dataclasses.is_dataclass(thing)
+    if inspect.isroutine(thing) or (inspect.isclass(thing) and has_own_init):
+        parameters = inspect.signature(thing).parameters.values()
+        name += str(inspect.Signature([x.replace(annotation=x.empty) for x in parameters]))
+    return f"**`{name}`**\n\n{_markdown(inspect.cleandoc(thing.__doc__ or ''))}"
 
 
 def _markdown(docstring: str) -> str:

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from pybtex.backends.markdown import Backend
 from pybtex.database import parse_file
 from pybtex.style.formatting.plain import Style
 
@@ -11,6 +12,7 @@ from .markup import UnknownMarkupError
 class Bibliography:
     def __init__(self, path: Path) -> None:
         self.entries = parse_file(path).entries
+        self.style = Style()  # made once, as it searches all installed packages for its plugins
 
     def authors_and_year(self, key: str) -> tuple[str, str]:
         if key not in self.entries:
@@ -24,5 +26,5 @@ class Bibliography:
         return authors, entry.fields["year"]
 
     def reference(self, key: str) -> str:
-        text = Style().format_entry(key, self.entries[key]).text
-        return " ".join(text.render_as("markdown").split())
+        text = self.style.format_entry(key, self.entries[key]).text
+        return " ".join(text.render(Backend()).split())

@@ -5,26 +5,26 @@ import textwrap
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
+from markdown_it import MarkdownIt
+from markdown_it.token import Token
+from mdit_py_plugins.colon_fence import colon_fence_plugin
+from mdit_py_plugins.dollarmath import dollarmath_plugin
+from mdit_py_plugins.myst_blocks import myst_block_plugin
+
 # A comment to MyST, so the pages leave it out, but a paragraph to Jupyter.
 SOURCE_NOTICE = (
     "% **This is a source of the book's pages, and Jupyter cannot show all its markup. "
     "Run `make lab`, and open the copy in the folder `notebooks` instead.**\n\n"
 )
 
-_BLOCK = re.compile(
-    r"""
-    ^(?P<indent>[ ]*)(?:
-        (?P<fence>`{3,}|:{3,})[ ]*(?:\{(?P<directive>[^}\n]+)\})?
-            (?P<argument>(?(directive)[^\n]*|[^\n`]*))\n
-            (?P<body>.*?)^[ ]*(?P=fence)
-      | \$\$(?P<formula>(?:(?!\$\$).)*)\$\$(?:[ ]*\((?P<equation>[^)\s]+)\))?
-      | \((?P<label>[^)\s]+)\)=
-      | (?P<hashes>\#{1,6})[ ](?P<heading>[^\n]+)
-      | (?P<comment>%[^\n]*)
-    )[ ]*$
-    """,
-    re.MULTILINE | re.DOTALL | re.VERBOSE,
-)
+# MyST has no indented code, and the text within a block is left to `replace_inline`.
+_PARSER = MarkdownIt().disable(["code", "inline"])
+_PARSER.use(myst_block_plugin).use(colon_fence_plugin).use(dollarmath_plugin)
+_SPLIT_AT = {
+    *("fence", "colon_fence", "math_block", "math_block_label"),
+    *("heading_open", "myst_target", "myst_line_comment"),
+}
+# The parser does not say where in a line its tokens stand, and the rest must stay as it is.
 _INLINE = re.compile(
     r"""
     (?P<other>\{\{[^}]*\}\}|\[\^\w+\]|^[ ]*(?::[ ]|:::|```|\+\+\+)|\$\$)
@@ -56,31 +56,40 @@ class Block:
 
 
 def blocks(source: str) -> Iterator[Block]:
+    lines = source.split("\n")
     position = 0
-    for found in _BLOCK.finditer(source):
-        if text := source[position : found.start()].strip("\n"):
+    for token in _PARSER.parse(source):
+        if token.type not in _SPLIT_AT:
+            continue
+        start, stop = token.map
+        if not lines[start].lstrip().startswith(token.markup):
+            continue  # it follows the mark of a quotation or of a list, from which it cannot part
+        if text := "\n".join(lines[position:start]).strip("\n"):
             yield Block("text", text)
-        position = found.end()
-        if not found["comment"]:
-            yield _block(found)
-    if text := source[position:].strip("\n"):
+        position = stop
+        if token.type != "myst_line_comment":
+            yield _block(token, lines[start:stop])
+    if text := "\n".join(lines[position:]).strip("\n"):
         yield Block("text", text)
 
 
-def _block(found: re.Match[str]) -> Block:
-    indent = found["indent"]
-    if found["label"]:
-        return Block("label", argument=found["label"])
-    if found["heading"]:
-        return Block("heading", found["heading"], found["hashes"])
-    if found["formula"] is not None:
-        return Block("math", found["formula"], "", {"label": found["equation"] or ""}, indent)
-    if not found["directive"]:
-        return Block("code" if "`" in found["fence"] else "div", found[0])
-    content = textwrap.dedent(found["body"])
+def _block(token: Token, lines: list[str]) -> Block:
+    indent = lines[0].removesuffix(lines[0].lstrip())
+    if token.type == "myst_target":
+        return Block("label", argument=token.content)
+    if token.type == "heading_open":
+        return Block("heading", lines[0].strip().removeprefix(f"{token.markup} "), token.markup)
+    if token.type.startswith("math_block"):
+        return Block("math", token.content, "", {"label": token.info}, indent)
+    if len(lines) < 2 or not lines[-1].strip().startswith(token.markup):
+        raise UnknownMarkupError(f"the block {lines[0]!r}, which is never closed")
+    directive = re.fullmatch(r"\{([^}]+)\}(.*)", token.info.strip())
+    if not directive:
+        return Block("code" if token.type == "fence" else "div", "\n".join(lines))
+    content = textwrap.dedent(token.content)
     head, body = re.match(r"(?s)((?::[\w-]+:[^\n]*\n)*)(.*)", content).groups()
     options = dict(re.findall(r"(?m)^:([\w-]+): *(.*)", head))
-    return Block(found["directive"], body.strip("\n"), found["argument"].strip(), options, indent)
+    return Block(directive[1], body.strip("\n"), directive[2].strip(), options, indent)
 
 
 def without_definitions(text: str) -> str:

@@ -104,7 +104,7 @@ class Page:
             case "bibliography":
                 self._references(self.cited_in_book | self.links.cited)
             case "eval-rst":
-                for name, anchor, text in api.entries(self.path.parents[1], block.body):
+                for name, anchor, text in api.entries(block.body):
                     self._target(name, name, anchor=anchor)
                     self._write(text)
             case _:
@@ -168,7 +168,9 @@ class Page:
             number = str(self.chapter or "")
             self.links.targets[f"page {self.path.stem}"] = Target(self.path.stem, "", "", title)
         self._target("", title, number)
-        self._write(f"{block.argument} {number}{'. ' * bool(number)}{title}")
+        self._write(
+            f"{block.argument} {number}. {title}" if number else f"{block.argument} {title}"
+        )
 
     def _exercise(self, block: Block) -> None:
         self._start_cell()
@@ -224,7 +226,8 @@ class Page:
         if tags & _FOLDED_INPUT and not cell.source.startswith("%"):
             # Jupyter shows the first line of a folded cell, and Colab its title.
             mark = "#" if self.edition.together else "# @title"
-            cell.source = f"{mark} Show the code{f' of {name}' * bool(name)}\n{cell.source}"
+            title = f"Show the code of {name}" if name else "Show the code"
+            cell.source = f"{mark} {title}\n{cell.source}"
             cell.metadata = {"jupyter": {"source_hidden": True}, "cellView": "form"}
         # A link should show the figure, and not only its caption. But code can hold no anchor.
         cell.id, self.anchor = self.anchor, ""
