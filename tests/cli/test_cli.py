@@ -114,7 +114,7 @@ def test_converged_is_said_only_of_what_was_tested(run):
     ],
 )
 def test_an_error_is_one_line_and_comes_before_the_work(run, monkeypatch, line, cause):
-    monkeypatch.delattr(tgvlib.restore, "denoise_with")
+    monkeypatch.delattr(tgvlib.restore, "denoise")
     status, out, errors = run(line)
     assert (bool(status), out, len(errors)) == (True, "", 1)
     assert cause in errors[0]

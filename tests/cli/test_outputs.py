@@ -12,7 +12,7 @@ from files import NOISY
 from PIL import Image
 
 import tgvlib
-from tgvlib.cli import _restore
+from tgvlib import restore
 
 
 def names(folder):
@@ -48,13 +48,16 @@ def test_sound_files_without_a_picture_are_skipped(run, folder):
 
 
 def test_a_stopped_folder_is_finished(run, folder, monkeypatch):
-    def once(*arguments, calls=iter([_restore.restore_pages])):  # noqa: B008
-        for restore in calls:
-            return restore(*arguments)
-        raise KeyboardInterrupt
+    calls, denoise = [], restore.denoise
+
+    def once(**arguments):
+        if calls:
+            raise KeyboardInterrupt
+        calls.append(arguments)
+        return denoise(**arguments)
 
     with monkeypatch.context() as patch:
-        patch.setattr(_restore, "restore_pages", once)
+        patch.setattr(restore, "denoise", once)
         status, _, errors = run("denoise in out")
     assert (status, "--resume" in errors[0], names("out")) == (130, True, ["a.png"])
     Path("out/a.png").write_bytes(b"kept")

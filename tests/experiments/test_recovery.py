@@ -3,8 +3,10 @@
 import numpy as np
 import pytest
 
-from tgvlib import maps, recover
+from tgvlib import maps
 from tgvlib.experiments import _recovery, enlarging, jpeg, shipped
+from tgvlib.recover._dejpeg import Decoder
+from tgvlib.recover._enlarge import Enlarger
 
 EXPERIMENTS = {"jpeg": jpeg, "enlarging": enlarging}
 
@@ -32,7 +34,7 @@ def test_a_stopped_quick_run_goes_on_and_stores_what_a_full_one_does(tmp_path, m
 
 @pytest.mark.parametrize(
     ("name", "file", "kind"),
-    [("jpeg", "jpeg", recover.Decoder), ("enlarging", "enlarge", recover.Enlarger)],
+    [("jpeg", "jpeg", Decoder), ("enlarging", "enlarge", Enlarger)],
 )
 def test_the_shipped_predictors_are_those_that_were_measured(name, file, kind):
     predictor, stored = maps.shipped(file, kind), shipped(name)

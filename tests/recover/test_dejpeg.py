@@ -13,7 +13,7 @@ from scipy import fft
 from skimage import data
 
 from tgvlib import InputWarning, dejpeg
-from tgvlib.recover import _tiles
+from tgvlib.restore import _solve
 
 COLOUR = data.coffee()[60:151, 200:317]  # neither side is a multiple of 8
 GREY = data.camera()[100:191, 200:317]
@@ -124,7 +124,7 @@ def test_unusual_subsampling(tmp_path, recwarn, factors):
 
 def test_tiles_leave_no_seams(saved, monkeypatch):
     whole = dejpeg(path := saved(COLOUR))
-    monkeypatch.setattr(_tiles, "_SIDE", 48)
+    monkeypatch.setitem(_solve._SIDE, 2, 48)
     tiled = dejpeg(path)
     assert 0 < np.abs(tiled - whole).max() < 1 / 255
     assert offsets(tiled, path)[0].max() < 0.5

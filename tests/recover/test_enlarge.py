@@ -12,7 +12,7 @@ from skimage import data
 from skimage.transform import downscale_local_mean
 
 from tgvlib import InputWarning, enlarge
-from tgvlib.recover import _tiles
+from tgvlib.restore import _solve
 
 COLOUR = data.coffee()[60:156, 200:320] / 255
 GREY = COLOUR @ [0.299, 0.587, 0.114]
@@ -66,7 +66,7 @@ def test_a_tensor_keeps_its_kind_and_the_place_of_its_channels():
 
 def test_tiles_leave_no_seams(monkeypatch):
     whole = enlarge(small := reduced(GREY, 3), 3)
-    monkeypatch.setattr(_tiles, "_SIDE", 48)
+    monkeypatch.setitem(_solve._SIDE, 2, 48)
     levels = 255 * np.abs(enlarge(small, 3) - whole)
     # The image's rim is no seam. After few FFT steps it still feels the far side of its canvas.
     assert 0 < levels[4:-4, 4:-4].max() < 0.5

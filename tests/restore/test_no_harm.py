@@ -14,7 +14,7 @@ import tgvlib
 from tgvlib import InputWarning, automatic_settings, denoise, weight_maps
 from tgvlib.datasets import add_noise
 from tgvlib.noise import estimate
-from tgvlib.restore import allowed_share
+from tgvlib.restore._predicted import allowed_share
 
 Y, X = np.mgrid[:128, :128]
 SOFT = 0.15 + 0.7 * transform.resize(data.camera()[60:220, 150:310], (128, 128))

@@ -6,7 +6,7 @@ import pytest
 
 import tgvlib
 from tgvlib import denoise
-from tgvlib._common import tiles
+from tgvlib.restore import _solve
 
 F = cases.image("noisy", (90, 130))
 
@@ -21,15 +21,15 @@ def test_tiled_and_whole_agree_to_the_tolerance(boundary):
 
 @pytest.mark.filterwarnings("error::tgvlib.ConvergenceWarning")
 def test_a_seam_widens_the_overlap(monkeypatch):
-    margins, widened = set(), tiles._widened
-    monkeypatch.setattr(tiles, "_widened", lambda *a: margins.add(a[1]) or widened(*a))
+    margins, widened = set(), _solve._widened
+    monkeypatch.setattr(_solve, "_widened", lambda *a: margins.add(a[1]) or widened(*a))
     tiled, whole = (denoise(F, 0.04, 0.12, scheme="standard", tile=tile) for tile in (52, None))
     assert {24, 48} <= margins
     assert cases.distance(tiled, whole, F) <= 1e-3
 
 
 def test_a_seam_that_stays_is_reported(monkeypatch):
-    monkeypatch.setattr(tiles, "_FIRST_MARGIN", 2)
+    monkeypatch.setattr(_solve, "_FIRST_MARGIN", 2)
     with pytest.warns(tgvlib.ConvergenceWarning, match="too strong for tiles") as caught:
         denoise(F[:16, :70], 1e3, 1e5, scheme="standard", tile=16)
     assert caught[0].filename == __file__
@@ -49,8 +49,8 @@ def test_the_side_of_a_tile_may_be_numpys_integer():
 
 
 def test_a_long_thin_image_is_cut_up_too(monkeypatch):
-    widths, cut_out = set(), tiles._cut_out
-    monkeypatch.setattr(tiles, "_cut_out", lambda f, box: widths.add(box[1]) or cut_out(f, box))
+    widths, cut_out = set(), _solve._cut_out
+    monkeypatch.setattr(_solve, "_cut_out", lambda f, box: widths.add(box[1]) or cut_out(f, box))
     noisy = np.random.default_rng(0).normal(0.5, 0.1, (1, 9000))
     assert np.std(denoise(noisy, tile=256)) < 0.05
     assert 0 < max(stop - first for first, stop in widths) < 600

@@ -17,11 +17,12 @@ from .._common.warnings import InputWarning
 from ..datasets import add_noise, random_crops
 from ..learning import best_weight, learn
 from ..metrics import psnr
-from ..restore import automatic_settings, denoise, sigma_on_the_float_scale
+from ..restore import automatic_settings, denoise
+from ..restore._weights import sigma_on_the_float_scale
 from ..schemes import Scheme, get_scheme
 from ..solver import solve
-from ._paths import check_writable, images_in
-from ._reporting import EXPECTED, FAILED, one_line
+from . import EXPECTED, FAILED, one_line
+from ._batch import check_writable, images_in
 
 _CROP, _SMALLEST, _BATCH, _HELD_OUT_CROPS = 56, 32, 4, 16
 _PIXELS = 4_000_000  # that a predictor should see

@@ -24,7 +24,6 @@ EXPERIMENTS = {
     "mri": "real undersampled k-space, beside BART",
     "third": "TGV of the third order, and its learned schemes",
 }
-TOL = 1e-3  # told by its identity from the same number on the command line
 _EXAMPLES = {
     "denoise": [
         "tgvlib denoise noisy.png clean.png",
@@ -55,6 +54,15 @@ _EXAMPLES = {
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"tgvlib: {message}. See `{self.prog} --help`.\n")
+
+
+class _Tolerance(argparse.Action):
+    """Notes that --tol was given, since without it `denoise` and `deblur` choose their effort."""
+
+    def __call__(
+        self, parser: Any, options: argparse.Namespace, value: Any, flag: str | None = None
+    ) -> None:
+        options.tol, options.tol_given = value, True
 
 
 def positive(text: str) -> float:
@@ -124,13 +132,17 @@ def parser() -> argparse.ArgumentParser:
     inpaint.add_argument("--mask", type=Path, help="white where pixels are missing (default: NaNs)")
     _restoring(inpaint, False)
 
-    dejpeg = command("dejpeg", "_recover:run", "decode a JPEG without its blocks and ringing")
+    dejpeg = command(
+        "dejpeg", "_restore:run_dejpeg", "decode a JPEG without its blocks and ringing"
+    )
     _paths(dejpeg)
     depth = "for each channel of the result (default: 8)"
     dejpeg.add_argument("--bits", type=int, choices=(8, 16), default=8, help=depth)
     _folders(dejpeg)
 
-    enlarge = command("enlarge", "_recover:run", "give an image more pixels, with sharp edges")
+    enlarge = command(
+        "enlarge", "_restore:run_enlarge", "give an image more pixels, with sharp edges"
+    )
     _paths(enlarge)
     times = "how many times wider and higher (default: 2)"
     enlarge.add_argument("--factor", type=int, choices=(2, 3, 4), default=2, help=times)
@@ -179,9 +191,11 @@ def _restoring(parser: argparse.ArgumentParser, noisy: bool) -> None:
     if noisy:
         factor = "above 1 smooths more (default: 1); or an image of it, where white is 1"
         add("--strength", type=strength, default=1.0, help=factor)
-    parser.set_defaults(strength=1.0, spacing=None, slices=False, maps=None)
+    parser.set_defaults(
+        strength=1.0, spacing=None, slices=False, maps=None, sigma=None, tol_given=False
+    )
     tol = "the RMS error, of the range (default: 0.001, or what does not show)"
-    add("--tol", type=positive, default=TOL, help=tol)
+    add("--tol", type=positive, default=1e-3, action=_Tolerance, help=tol)
     add("--max-iter", type=count, default=200_000, help="when to give up (default: 200000)")
     removed = "also write the input less the result; in unsigned integers, about mid-grey"
     add("--removed", type=Path, metavar="PATH", help=removed)

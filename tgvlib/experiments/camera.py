@@ -18,11 +18,23 @@ from scipy import ndimage
 from skimage import data, transform
 
 from .._common.colour import BASIS
+from .._common.spacing import Spacing
 from .._common.training import train
 from ..datasets import natural_photographs, simulated_camera
 from ..metrics import psnr
-from ..noise import FREQUENCY, CameraNetwork, blocks_of, calm_levels, energies, features, planes_of
-from ..restore import Choices, denoise_with
+from ..noise import (
+    FREQUENCY,
+    CameraNetwork,
+    blocks_of,
+    calm_levels,
+    energies,
+    estimate,
+    features,
+    planes_of,
+)
+from ..restore._denoise import denoise_by_rule
+from ..restore._prepare import Measured, prepare, put_back
+from ..restore._weights import Request
 from ..solver import Options
 from ._camera_rivals import Pair, compare, gains_of
 from ._map_scores import call
@@ -160,11 +172,12 @@ def _fit(without: str, planes: int, quick: bool) -> list[Any]:
 def _one_weight(image: np.ndarray, networks: dict[str, Any]) -> np.ndarray:
     colour = image.ndim == 3
     network = CameraNetwork(*map(np.array, networks["3" if colour else "1"]))
-    given, options = Choices(None, None, None, None, network=network), Options(progress=False)
-    axis = -1 if colour else None
-    return denoise_with(
-        image.astype(np.float32), given, axis, options, until_unseen=True, maps=False
-    )[0]
+    axis, request = -1 if colour else None, Request(Spacing())
+    measured = Measured.of(*prepare(image.astype(np.float32), axis, request.cell), request)
+    noise = estimate(measured.data.numpy(), network=network, stabilised=bool(measured.photons))
+    options = Options(progress=False)
+    u = denoise_by_rule(measured._replace(noise=noise), request, options, "auto", stop_early=True)
+    return put_back(measured.put_back(u), image, axis)
 
 
 def _psnr(u: np.ndarray, clean: np.ndarray) -> float:

@@ -14,7 +14,7 @@ from .._common.colour import BASIS, YCBCR
 from ..fidelity import block_means, spread
 from ..learning import best_weight
 from ..metrics import psnr
-from ..recover import Enlarger, split_pixels, unit_of
+from ..recover._enlarge import Enlarger, unit_of
 from ._recovery import (
     QUICK,
     Plan,
@@ -64,7 +64,7 @@ def _resized(kernel: Image.Resampling, small: Tensor, factor: int) -> Tensor:
 
 
 def _ours(enlarger: Enlarger, small: Tensor, factor: int) -> Tensor:
-    return split_pixels(small, factor, progress=False, enlarger=enlarger)
+    return enlarger.enlarge(small, factor, progress=False)
 
 
 LINEAR: dict[str, Method] = {

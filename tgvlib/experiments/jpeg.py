@@ -20,7 +20,7 @@ from .._common.devices import in_full_precision
 from ..images import read_jpeg
 from ..learning import best_weight
 from ..metrics import psnr
-from ..recover import Decoder, Plane, decode
+from ..recover._dejpeg import Coefficients, Decoder
 from ._recovery import (
     QUICK,
     Plan,
@@ -74,7 +74,7 @@ def _losses(quick: bool, model: Decoder, rng: Random) -> Tensor:
         exact = torch.einsum("pc,bcmn->bpmn", basis[: 3 if colour else 1], clean - 128)
         factors = _SAMPLINGS[rng.integers(len(_SAMPLINGS))]
         planes = [
-            Plane.of(x.round(), tables[:, min(n, 1)], factors if n else (1, 1))
+            Coefficients.of(x.round(), tables[:, min(n, 1)], factors if n else (1, 1))
             for n, x in enumerate(exact.unbind(1))
         ]
     unit, u = model.unit(planes)[:, 0], model(planes)
@@ -97,7 +97,7 @@ def _jpegqs(level: int, rounds: int, path: Path) -> np.ndarray:
 
 
 def _ours(decoder: Decoder, path: Path) -> np.ndarray:
-    return decode(read_jpeg(path), progress=False, decoder=decoder).clip(0, 1)
+    return decoder.decode(read_jpeg(path), progress=False).clip(0, 1)
 
 
 def scores(method: Method, originals: list[np.ndarray], kind: str, quality: int) -> list[float]:

@@ -18,7 +18,8 @@ from ..datasets import add_noise, smooth_field, synthetic_volume
 from ..learning import learn
 from ..metrics import psnr
 from ..noise import estimate
-from ..restore import denoise, detail
+from ..restore import denoise
+from ..restore._weights import detail
 from ..schemes import Scheme, get_scheme, scheme_names
 from ..solver import Options, minimiser
 from ._scores import markdown_table

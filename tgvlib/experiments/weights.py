@@ -13,7 +13,8 @@ from ..datasets import add_noise, centre_crop, natural_photographs
 from ..learning import best_weight
 from ..metrics import psnr
 from ..noise import estimate
-from ..restore import automatic_settings, denoise, detail_for
+from ..restore import automatic_settings, denoise
+from ..restore._weights import detail_for
 from ..schemes import Scheme, get_scheme, scheme_names
 from ._photographs import Recipe, crops, photographs, terms, trial
 from ._scores import markdown_table, restore

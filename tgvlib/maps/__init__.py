@@ -7,7 +7,6 @@ chooses a weight for each filter at each pixel. `tgvlib.denoise` applies that to
 
 from ._learn import Example, check_twins, learn
 from ._network import MULTIPLE, Network
-from ._prediction import Prediction
 from ._predictor import (
     NUMBERS,
     SHIPPED,

@@ -243,7 +243,7 @@ def on_device(predictor: P, device: torch.device) -> P:
 
 
 @functools.cache
-def shipped(name: str, kind: type[Predictor] = Predictor) -> Predictor:
+def shipped(name: str, kind: type[Predictor] = Predictor) -> Any:
     """Return the library's own copy, which nobody may change."""
     return load(FOLDER / f"{name}.npz", kind)
 

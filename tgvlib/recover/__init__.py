@@ -4,10 +4,7 @@ Both leave a convex set of images that fit the data. A small network proposes th
 and a few iterations find an image in that set which is cheap at those prices.
 """
 
-from ._decoder import Decoder
-from ._dejpeg import decode, dejpeg
-from ._enlarge import enlarge, enlarge_with, split_pixels
-from ._enlarger import FACTORS, Enlarger, unit_of
-from ._planes import Plane, mixed
+from ._dejpeg import dejpeg
+from ._enlarge import enlarge
 
 __all__ = ["dejpeg", "enlarge"]

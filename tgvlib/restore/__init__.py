@@ -1,14 +1,19 @@
-"""Denoising, deblurring and inpainting for images as they come, with scikit-image's habits."""
+"""Denoising, deblurring and inpainting for images as they come, with scikit-image's habits.
 
-from ._choices import Choices, Plane
-from ._colour import as_given, channels_first, has_alpha
-from ._deblur import deblur, deblur_with
-from ._denoise import denoise, denoise_with
-from ._inpaint import inpaint, inpaint_with
-from ._limit import allowed_share
-from ._mistakes import background_of, sigma_on_the_float_scale
-from ._settings import Settings, WeightMaps, automatic_settings, weight_maps
-from ._weights import detail, detail_for, weights_for_noise
+Every call takes the same four steps, and brings only its data term.
+
+1. Prepare the image: floats, with the channels in front and the gaps filled.
+2. Choose the weights: as they were named, from the noise, or by a predictor.
+3. Solve for the luminance and the chrominances, and for a large image tile by tile.
+4. Put the result back into the form in which the image came.
+
+What was chosen goes to the logger "tgvlib.restore", at the level DEBUG.
+"""
+
+from ._deblur import deblur
+from ._denoise import WeightMaps, automatic_settings, denoise, weight_maps
+from ._inpaint import inpaint
+from ._weights import Settings
 
 __all__ = [
     "Settings",

@@ -1,26 +1,27 @@
-"""Undoing a known blur."""
+"""Undoing a known blur, with the data term ``½ |psf ∗ u − f|²``."""
 
 import math
 from dataclasses import replace
 
+import numpy as np
 from torch import Tensor
 
-from .._common.arrays import Array, Weight, as_float_image, as_images, as_tensor, white_of, within
+from .._common.arrays import Array, Weight, as_tensor, within
+from .._common.colour import split
 from .._common.devices import Device, move
 from .._common.files import PathLike
-from .._common.spacing import Lengths, Spacing, shape_of
+from .._common.spacing import Lengths, Spacing
+from .._common.warnings import advise
 from ..fidelity import Blurred, checked_psf, rough_inverse
 from ..noise import Noise, level_behind_a_blur
 from ..schemes import Scheme
-from ..solver import MAX_ITER, Options, minimiser
-from . import _gaps
-from ._choices import Choices, Plane, choose, may_stop_early, measure
-from ._colour import as_given, channels_first, split
-from ._mistakes import check_psf, sigma_on_the_float_scale
-from ._planes import by_groups, restore_planes
+from ..solver import MAX_ITER, Options
+from ._prepare import groups_of, measure, prepare, put_back, range_of
+from ._solve import by_groups, solve_planes
+from ._weights import Request, choose
 
 _LEAST_NOISE = 1e-3  # of the range, which deblurring assumes if it can see none
-_UNSEEN = 1e-2  # as a tolerance. A tenth of it gives the same PSNR, and takes longer
+_LOOSE_TOL = 1e-2  # a tenth of it gives the same PSNR, and takes longer
 _LEAST_COVERED, _FULL = 0.05, 0.8  # shares of the pixels that are not blank
 _ROUNDS, _PER_MISFIT = 20, 3  # of conjugate gradients, and the σ for each unit of what they leave
 
@@ -76,48 +77,66 @@ def deblur(
         device=device,
         spacing=spacing,
     )
-    given = Choices(alpha1, alpha0, sigma, scheme, strength, cell=Spacing.of(spacing))
-    return deblur_with(image, psf, given, channel_axis, options, tol is None)[0]
+    cell = Spacing.of(spacing)
+    channels, gaps = prepare(image, channel_axis, cell)
+    taps = move(as_tensor(psf, "psf"), channels.device, channels.dtype)
+    taps = checked_psf(taps, channels.shape[1:])
+    fixed = taps.detach()
+    _check_psf(fixed)
+    request = Request.of(image, channels, cell, alpha1, alpha0, sigma, scheme, strength)
+    if tol is None and request.may_stop_early(channels, taps):
+        options = replace(options, tol=_LOOSE_TOL)
 
-
-def deblur_with(
-    image: Array,
-    psf: Array,
-    given: Choices,
-    channel_axis: int | None,
-    options: Options,
-    until_unseen: bool = False,
-) -> tuple[Array, list[Plane]]:
-    """Return what `deblur` does, and the weights that it used."""
-    given.cell.check_shape(shape_of(image))
-    filled, gaps = _gaps.fill(image, channel_axis, given.cell.dims)
-    channels = channels_first(
-        as_images(as_float_image(filled), "image"), channel_axis, given.cell.dims
-    )
-    taps = checked_psf(
-        move(as_tensor(psf, "psf"), channels.device, channels.dtype), channels.shape[1:]
-    )
-
-    check_psf(taps)
-    given = given._replace(sigma=sigma_on_the_float_scale(given.sigma, white_of(image)))
-    given, fixed = given.checked(tuple(channels.shape[1:])), taps.detach()
-    if until_unseen and may_stop_early(given, channels, taps):
-        options = replace(options, tol=_UNSEEN)
-
-    def solve_plane(f: Tensor, plane: Plane, span: float | None) -> Tensor:
-        span = span and span / abs(float(fixed.sum()))
-        return minimiser(Blurred(f, taps), *plane.weights(given.local), plane.scheme, options, span)
-
-    def restore(group: Tensor) -> tuple[Tensor, list[Plane]]:
-        noise = measure(group, given, gaps)
-        if noise and given.sigma is None:
+    def restore(group: Tensor) -> Tensor:
+        noise = measure(group, gaps, request)
+        if noise and request.sigma is None:
             noise = _behind_the_blur(noise, group.detach().cpu(), fixed.cpu())
         # TGV has to hold back the noise that the adjoint lets through, which is σ times this norm.
-        planes = choose(given, noise, len(group), float(fixed.norm()), _LEAST_NOISE)
-        return restore_planes(group, planes, solve_plane), planes
+        planes = choose(request, noise, len(group), float(fixed.norm()), _LEAST_NOISE)
+        span = range_of(group) / abs(float(fixed.sum())) if len(group) == 3 else None
+        return solve_planes(
+            group, lambda f, tile: Blurred(f, taps), planes, options, local=request.local, span=span
+        )
 
-    u, used = by_groups(channels, restore, options.progress)
-    return _gaps.masked_like(as_given(u, image, channel_axis), image), used
+    return put_back(by_groups(groups_of(channels), restore, progress), image, channel_axis)
+
+
+def _check_psf(taps: Tensor) -> None:
+    """Refuse, or warn of, a blur that would spoil the result without any error."""
+    if _is_wrapped(abs(taps.cpu().numpy())):
+        raise ValueError(
+            "psf has its centre in the corners, as for an FFT. Move it to the middle with "
+            "numpy.fft.fftshift. If it is a double image, pad it with zeros."
+        )
+    if (total := float(taps.sum())) >= 10:
+        advise(
+            f"psf sums to {total:g}, which makes the result that many times darker. "
+            "Divide it by its sum, as floats."
+        )
+    if floor := background_of(taps):
+        advise(f"psf seems to stand on a background of {floor:.3g}. Subtract that offset first.")
+
+
+def background_of(psf: Tensor | np.ndarray) -> float:
+    """Return the level of an even floor under a peak, such as a camera's offset, or else 0."""
+    taps = psf.detach().cpu().numpy() if isinstance(psf, Tensor) else psf
+    taps = taps.sum(0) if taps.ndim == 3 else taps
+    if min(taps.shape) < 5:
+        return 0.0
+    rim = np.r_[taps[0], taps[-1], taps[1:-1, 0], taps[1:-1, -1]]
+    floor = float(np.median(rim))
+    even = rim.std() < 0.2 * floor and taps.max() > 1.5 * floor
+    return floor if even and floor * taps.size > 0.05 * taps.sum() else 0.0
+
+
+def _is_wrapped(taps: np.ndarray) -> bool:
+    """Tell whether a blur lies at both ends of an axis, and is far narrower if it wraps round."""
+    offsets = np.ix_(*(np.arange(side) - side // 2 for side in taps.shape))
+    spread, shifted = (
+        sum((x * n**2).sum() for n in offsets) for x in (taps, np.fft.fftshift(taps))
+    )
+    split = (min((taps * (n < 0)).sum(), (taps * (n > 0)).sum()) for n in offsets if n.size >= 5)
+    return bool(shifted < 0.45 * spread and max(split, default=0) > 0.05 * taps.sum())
 
 
 def _behind_the_blur(noise: Noise, channels: Tensor, psf: Tensor) -> Noise:

@@ -1,20 +1,19 @@
-"""Filling in missing pixels."""
+"""Filling in missing pixels, with the data term that holds u at f wherever f is known."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._common.arrays import Array, Weight, as_field, as_float_image, as_images, as_mask, per_image
+from .._common.arrays import Array, Weight, as_mask, per_image, require_finite
 from .._common.devices import Device
 from .._common.files import PathLike
-from .._common.spacing import Lengths, Spacing, shape_of
+from .._common.spacing import Lengths, Spacing
 from ..fidelity import KnownPixels
 from ..schemes import Scheme
-from ..solver import MAX_ITER, Options, minimiser
-from ._choices import Choices, Plane, choose
-from ._colour import as_given, channels_first
-from ._gaps import has_gaps
-from ._planes import by_groups, restore_planes
+from ..solver import MAX_ITER, Options
+from ._prepare import groups_of, prepare, put_back
+from ._solve import by_groups, solve_planes
+from ._weights import Request, choose
 
 _SCHEME = "natural-8-8-sum1-s10"  # learned on photographs, with sums that continue a ramp
 
@@ -64,46 +63,38 @@ def inpaint(
         device=device,
         spacing=spacing,
     )
-    given = Choices(alpha1, alpha0, None, scheme, cell=Spacing.of(spacing))
-    return inpaint_with(image, mask, given, channel_axis, options)[0]
+    cell, masked = Spacing.of(spacing), np.zeros((), bool)
+    if np.ma.is_masked(image):  # what it masks is missing too, and is filled with the rest
+        masked = image.mask if channel_axis is None else image.mask.any(channel_axis)
+        image = image.data
+    channels, _ = prepare(image, channel_axis, cell, finite=False)
+    known = _known_pixels(channels, mask, masked)
+    filled = torch.where(known, channels, per_image(channels[:, known][:, 0], channels))
+    if scheme is None and cell.dims == 2:
+        scheme = _SCHEME
+    alpha1 = 1.0 if alpha1 is None else alpha1
+    request = Request.of(image, channels, cell, alpha1, alpha0, scheme=scheme)
+
+    def restore(group: Tensor) -> Tensor:
+        planes = choose(request, None, len(group))
+        if not (planes[0].alpha1.all() and planes[0].alpha0.all()):
+            raise ValueError("With a zero weight any filling is as good. Pass positive weights.")
+        return solve_planes(group, lambda f, tile: KnownPixels(f, tile.cut(known)), planes, options)
+
+    u = by_groups(groups_of(filled), restore, progress)
+    return put_back(torch.where(known, channels, u), image, channel_axis)
 
 
-def inpaint_with(
-    image: Array, mask: Array, given: Choices, channel_axis: int | None, options: Options
-) -> tuple[Array, list[Plane]]:
-    """Return what `inpaint` does, and the weights that it used."""
-    given.cell.check_shape(shape_of(image))
-    if given.scheme is None and given.cell.dims == 2:
-        given = given._replace(scheme=_SCHEME)
-    if has_gaps(image):  # what it masks is missing too, and is filled with the rest
-        own = np.ma.getmaskarray(image)
-        own = own if channel_axis is None else np.asarray(own.any(channel_axis))
-        if own.shape == np.shape(mask):
-            image, mask = image.data, own | as_mask(mask, "mask").cpu().numpy()
-    channels = channels_first(
-        as_field(as_float_image(image), "image"), channel_axis, given.cell.dims
-    )
-    known = ~as_mask(mask, "mask").to(channels.device)
-    if known.shape != channels.shape[1:]:
+def _known_pixels(channels: Tensor, mask: Array, masked: np.ndarray) -> Tensor:
+    """Return the pixels that neither the mask nor the image's own one hides, and check them."""
+    missing = as_mask(mask, "mask").to(channels.device)
+    if missing.shape != channels.shape[1:]:
         raise ValueError(
-            f"mask has shape {tuple(known.shape)}, and the image {tuple(channels.shape[1:])}. "
+            f"mask has shape {tuple(missing.shape)}, and the image {tuple(channels.shape[1:])}. "
             "Pass one boolean per pixel, for all channels together."
         )
+    known = ~(missing | as_mask(masked, "mask").to(channels.device))
     if not known.any():
         raise ValueError("mask hides every pixel. It must be True only where a pixel is missing.")
-    as_images(channels[:, known], "image, outside the mask,")
-    filled = torch.where(known, channels, per_image(channels[:, known][:, 0], channels))
-
-    def solve_plane(f: Tensor, plane: Plane, span: float | None) -> Tensor:
-        alpha1, alpha0, scheme = plane[:3]
-        if not (alpha1.all() and alpha0.all()):
-            raise ValueError("With a zero weight any filling is as good. Pass positive weights.")
-        return minimiser(KnownPixels(f, known), alpha1, alpha0, scheme, options, span)
-
-    def restore(group: Tensor) -> tuple[Tensor, list[Plane]]:
-        weights = given._replace(alpha1=1.0) if given.alpha1 is None else given
-        planes = choose(weights.checked(tuple(known.shape)), None, len(group))
-        return restore_planes(group, planes, solve_plane), planes
-
-    u, used = by_groups(filled, restore, options.progress)
-    return as_given(torch.where(known, channels, u), image, channel_axis), used
+    require_finite(channels[:, known], "image, outside the mask,")
+    return known

@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import images
-from ..restore import background_of
+from ..restore._deblur import background_of
 
 _TOUCHED = 0.03  # of white
 _NEARLY_BLACK = 0.01  # as is a mask of the integers 0 and 1
 
 
-class Companion(NamedTuple):
+class Auxiliary(NamedTuple):
     """One array for all pages, or one for each, and what to say about reading it."""
 
     pages: list[np.ndarray]
@@ -46,25 +46,25 @@ class Companion(NamedTuple):
                 )
 
 
-def companions(options: Namespace) -> tuple[Companion, Companion]:
+def read_auxiliaries(options: Namespace) -> tuple[Auxiliary, Auxiliary]:
     """Return the blur or the mask, and the map of strengths. Each has no pages if there is none."""
     mapped = isinstance(options.strength, Path)
-    return _blur_or_mask(options), _strengths(options.strength) if mapped else Companion([])
+    return _blur_or_mask(options), _strengths(options.strength) if mapped else Auxiliary([])
 
 
-def _blur_or_mask(options: Namespace) -> Companion:
+def _blur_or_mask(options: Namespace) -> Auxiliary:
     if getattr(options, "mask", None):
         pages, notes = zip(*(_mask(x) for x in images.read(options.mask)), strict=True)
         if not any(page.any() for page in pages):
             raise ValueError(f"{options.mask} marks no pixel. Paint the missing ones white.")
-        return Companion(list(pages), tuple(filter(None, notes)), "mask")
+        return Auxiliary(list(pages), tuple(filter(None, notes)), "mask")
     if getattr(options, "gaussian", None):
         reach = math.ceil(4 * options.gaussian)
         if reach > 1000:
             raise ValueError(f"--gaussian {options.gaussian:g} is too wide. Pass up to 250 pixels.")
         bell = np.exp(-((np.arange(-reach, reach + 1) / options.gaussian) ** 2) / 2)
-        return Companion([np.outer(bell, bell) / bell.sum() ** 2])
-    return _psf(options.psf) if getattr(options, "psf", None) else Companion([])
+        return Auxiliary([np.outer(bell, bell) / bell.sum() ** 2])
+    return _psf(options.psf) if getattr(options, "psf", None) else Auxiliary([])
 
 
 def _grey(picture: images.Picture) -> np.ndarray:
@@ -94,7 +94,7 @@ def _mask(picture: images.Picture) -> tuple[np.ndarray, str]:
     return white & touched, "the mask is what is white and not transparent"
 
 
-def _strengths(path: Path) -> Companion:
+def _strengths(path: Path) -> Auxiliary:
     if not path.exists():
         raise ValueError(f"--strength {path} is no number and no file. Pass one, such as 1.5.")
     pages, notes = [], []
@@ -110,14 +110,14 @@ def _strengths(path: Path) -> Companion:
     notes.append(f"the weights vary, with strengths from {low:.3g} to {high:.3g}")
     if high < _NEARLY_BLACK:
         notes.append("that map is nearly black, and changes little: white is 1")
-    return Companion(pages, tuple(notes), "map of strengths")
+    return Auxiliary(pages, tuple(notes), "map of strengths")
 
 
 def _opacity(alpha: np.ndarray) -> np.ndarray:
     return alpha / images.full_scale(alpha.dtype)
 
 
-def _psf(path: Path) -> Companion:
+def _psf(path: Path) -> Auxiliary:
     pages = images.read(path)
     psf, notes = _grey(next(pages)), list[str]()
     if next(pages, None):
@@ -127,4 +127,4 @@ def _psf(path: Path) -> Companion:
         notes.append(f"a background of {floor / (psf.max() + floor):.0%} was taken off the PSF")
     if not abs(psf.sum()) > 1e-6 * abs(psf).sum():
         raise ValueError(f"{path} sums to zero, or has NaN. Pass an image of the blur.")
-    return Companion([psf / psf.sum()], tuple(notes))
+    return Auxiliary([psf / psf.sum()], tuple(notes))

@@ -1,0 +1,293 @@
+"""The third step: solving group by group, plane by plane, and tile by tile.
+
+A tile is solved with a margin, of which only the core is kept. The error that its cut edge causes
+fades inwards. So where two neighbours agree on the pixels just outside each other's cores, both
+margins were wide enough. Where they do not, both are solved again with twice the margin.
+"""
+
+import itertools
+import math
+import numbers
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, Literal, NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from .._common.arrays import per_image, squares
+from .._common.colour import basis_of, split
+from .._common.devices import choose_device
+from .._common.progress import progress_bar
+from .._common.threads import results_of
+from .._common.warnings import warn
+from ..fidelity import DataTerm
+from ..schemes import Scheme, get_scheme
+from ..solver import Options, minimiser, pixels_that_fit
+from ._prepare import range_of
+from ._weights import Settings, local_weights, log_settings
+
+Box = tuple[tuple[int, int], ...]  # where it starts and stops along each axis
+Side = int | Literal["auto"] | None  # of a tile
+
+_SIDE = {2: 512, 3: 96}  # on a CPU, for images and for volumes
+_SIDE_OF_MAPS = 256  # a larger one gets fresh memory each time, and a smaller is mostly margin
+_LARGEST_SIDE = 2048  # beyond this a GPU is no busier, and the slowest region holds up more
+_FIRST_MARGIN = 24
+_RIM = 2  # pixels outside a core, on which neighbours are compared
+_SEAM_OF_BLOCKS = 1 / 255  # of the range: the largest RMS step that `in_blocks` leaves
+_TIGHTEST = 1e-4  # of the range, which float32 still reaches
+
+
+class Tile(NamedTuple):
+    """A part of an image with its margins, or all of it."""
+
+    box: Box
+    tol_share: float = 1  # the rest of the tolerance is left for the seams
+    wraps: bool = False  # whether the margins wrap round, in place of a periodic boundary
+
+    @classmethod
+    def whole(cls, shape: Sequence[int]) -> Self:
+        return cls(tuple((0, length) for length in shape))
+
+    def cut(self, image: Tensor) -> Tensor:
+        """Return this part of an image or a map. A number stays as it is."""
+        return _cut_out(image, self.box)
+
+    def options(self, options: Options) -> Options:
+        """Return the options of this part, given those of the whole."""
+        boundary = "free" if self.wraps else options.boundary
+        return replace(options, boundary=boundary, tol=self.tol_share * options.tol)
+
+
+def by_groups(
+    groups: Sequence[Tensor], restore: Callable[[Tensor], Tensor], progress: bool
+) -> Tensor:
+    """Restore each group of channels, and join the results."""
+    results = []
+    with progress_bar(len(groups), progress) as bar:
+        for group in groups:
+            results.append(restore(group))
+            bar.update()
+    return results[0] if len(results) == 1 else torch.cat(results)
+
+
+def solve_planes(
+    channels: Tensor,
+    term_of: Callable[[Tensor, Tile], DataTerm | Tensor],
+    planes: list[Settings],
+    options: Options,
+    *,
+    local: Tensor | None = None,
+    span: float | None = None,
+    tile: Side = None,
+    error_per_weight: float = 0,
+) -> Tensor:
+    """Minimise ``G(u) + TGV(u)`` for a grey channel (1, ...), or for each plane of three.
+
+    Parameters
+    ----------
+    term_of : function
+        Returns G, given a plane's part on a tile, and the tile with which to cut any other maps.
+    planes, local
+        The weights and the scheme of each plane, and a factor on them for each pixel.
+    span : float, optional
+        The range by which to judge the error. By default it is that of all the channels.
+    tile : int, "auto" or None
+        The side of a tile, for a term that is a sum over pixels.
+    error_per_weight : float
+        Unless it is 0, an error of this times α1 is allowed, in place of the tolerance.
+    """
+    log_settings(planes)
+    if len(channels) == 3:
+        span = span or range_of(channels)
+
+    def solve_plane(f: Tensor, plane: Settings, span: float | None) -> Tensor:
+        scheme, tol = get_scheme(plane.scheme, f.ndim), options.tol
+        alpha1, alpha0 = local_weights(plane, local)
+        if error_per_weight and span:
+            tol = max(error_per_weight * float(plane.alpha1.detach()) / span, _TIGHTEST)
+        side, seam = tile_side(tile, f.shape, choose_device(options.device, f), scheme), 0.0
+        if side:
+            span = span or range_of(f) or 1.0
+            # A seam's error fades inwards, so most of a large tile is free of it.
+            seam = span * (tol or 1e-3) * (2 if side**f.ndim >= 256**2 else 1)
+
+        def solve_tile(part: Tile) -> Tensor:
+            if error_per_weight:  # an error that does not show needs no allowance for the seams
+                part = part._replace(tol_share=min(2 * part.tol_share, 1))
+            G, own = term_of(part.cut(f), part), part.options(replace(options, tol=tol))
+            return minimiser(G, part.cut(alpha1), part.cut(alpha0), scheme, own, span)
+
+        periodic = options.boundary == "periodic"
+        return in_tiles(solve_tile, f, side, seam, periodic=periodic, progress=options.progress)
+
+    if len(channels) == 1:
+        return solve_plane(channels[0], planes[0], span)[None]
+    # Adding the changes keeps the digits of the data, which a round trip of the basis would not.
+    result, parts = channels.clone(memory_format=torch.preserve_format), split(channels)
+    with progress_bar(len(planes), options.progress) as bar:
+        for plane, row in zip(planes, basis_of(channels), strict=True):
+            f = next(parts)
+            u = solve_plane(f, plane, span)
+            result.addcmul_(per_image(row, result), u - f if u.requires_grad else u.sub_(f))
+            del u, f  # before the next plane takes its memory
+            bar.update()
+    return result
+
+
+def check_tile(tile: Side) -> None:
+    if tile not in (None, "auto") and not (isinstance(tile, numbers.Integral) and tile >= 8):
+        raise ValueError(f'tile is {tile!r}. Pass a side of at least 8 pixels, "auto" or None.')
+
+
+def tile_side(
+    tile: Side, shape: Sequence[int], device: torch.device, scheme: Scheme, predicted: bool = False
+) -> int | None:
+    """Return the side of a tile for a plane of this shape, or None if it is solved whole."""
+    if tile is None:
+        return None
+    if tile != "auto":
+        return _if_large(int(tile), shape)
+    if device.type == "cpu":
+        return _if_large(_SIDE_OF_MAPS if predicted else _SIDE[len(shape)], shape)
+    # A predictor keeps its maps, and the spectra of the filters, beside the state.
+    fitting = pixels_that_fit(device, scheme.K, scheme.L) // (2 if predicted else 1)
+    return _if_large(min(int((fitting // 4) ** (1 / len(shape))), _LARGEST_SIDE), shape)
+
+
+def _if_large(side: int, shape: Sequence[int]) -> int | None:
+    """Up to four tiles are solved whole. A thin plane counts its margins too."""
+    pixels = math.prod(max(length, side // 8) for length in shape)
+    return side if pixels > 4 * side ** len(shape) else None
+
+
+def in_blocks(
+    solve: Callable[[Tile], Tensor],
+    like: Tensor,
+    block: int,
+    span: float,
+    device: torch.device,
+    progress: bool,
+) -> Tensor:
+    """Call `in_tiles` for a term that constrains blocks of pixels, which no tile may cut."""
+    return in_tiles(
+        solve,
+        like,
+        _if_large(_SIDE[2], like.shape[1:]),
+        _SEAM_OF_BLOCKS * span,
+        dims=2,
+        multiple=block,
+        side_by_side=device.type == "cpu",
+        progress=progress,
+    )
+
+
+def in_tiles(
+    solve: Callable[[Tile], Tensor],
+    like: Tensor,
+    side: int | None,
+    allowed: float,
+    *,
+    periodic: bool = False,
+    dims: int | None = None,
+    multiple: int = 1,
+    margin: int | None = None,
+    side_by_side: bool = False,
+    progress: bool = True,
+) -> Tensor:
+    """Make an image `like` this one from tiles, until no seam has an RMS step above `allowed`.
+
+    Without a `side` the image is one tile. Only the last `dims` axes are cut, and every tile starts
+    at a `multiple`. `margin` is that of the first attempt. A second attempt gets less of the
+    tolerance, as the step may have been the solver's. Quick tiles that need no gradient can be
+    solved `side_by_side`, in threads.
+    """
+    shape = like.shape[-(dims or like.ndim) :]
+    if not side:
+        return solve(Tile.whole(shape))
+    cores: list[Box] = list(itertools.product(*(_cuts(n, side, multiple) for n in shape)))
+    first = margin or _FIRST_MARGIN // (1 if len(shape) == 2 else 3)  # it costs a volume far more
+    first += -first % multiple
+    u, overlap = torch.empty_like(like), first
+    widest = max(side // 2 // multiple * multiple, 4 * first)
+    rims: dict[Box, list[tuple[Box, Tensor]]] = {}
+
+    def attempt(core: Box) -> tuple[Tensor, list[tuple[Box, Tensor]]]:
+        """Return the result on a core, and on its rims."""
+        window = _widened(core, overlap, shape, periodic)
+        solved = solve(Tile(window, 0.5 if overlap == first else 0.2, periodic))
+        boxes = _rims(core, _widened(core, _RIM, shape, periodic))
+        own = [(box, solved[_slices(box, window)].detach().clone()) for box in boxes]
+        return solved[_slices(core, window)], own
+
+    while True:
+        with (
+            progress_bar(len(cores), progress) as bar,
+            results_of(attempt, cores, side_by_side) as results,
+        ):
+            for core in cores:
+                u[_slices(core)], rims[core] = next(results)
+                bar.update()
+        steps = {
+            (core, box): float(squares(_cut_out(u.detach(), box) - x).mean().sqrt())
+            for core, own in rims.items()
+            for box, x in own
+        }
+        seams = [seam for seam, step in steps.items() if step > allowed]
+        faulty = {core for core, _ in seams}
+        if overlap > first:  # a second attempt did not help, so the fault may be the neighbour's
+            faulty |= {core for core in rims for _, box in seams if _starts_in(box, core, shape)}
+        cores = [core for core in rims if core in faulty]
+        if not cores:
+            return u
+        if overlap == widest:
+            warn(
+                f"The weights are too strong for tiles of {side} pixels: with an overlap of "
+                f"{overlap}, a seam has a step of {max(steps.values()):.1e}. "
+                "Use a larger tile, or none."
+            )
+            return u
+        overlap = min(2 * overlap, widest)
+
+
+def _cuts(side: int, tile: int, multiple: int) -> list[tuple[int, int]]:
+    count = -(-side // tile)
+    starts = {side * n // count // multiple * multiple for n in range(count)}
+    return list(itertools.pairwise([*sorted(starts), side]))
+
+
+def _slices(box: Box, within: Box | None = None) -> tuple[Any, ...]:
+    origins = [first for first, _ in within] if within else [0] * len(box)
+    return ..., *(slice(a - x, b - x) for (a, b), x in zip(box, origins, strict=True))
+
+
+def _cut_out(image: Tensor, box: Box) -> Tensor:
+    """Return a part of an image or a map, which wraps round where it lies outside."""
+    for axis, (first, stop) in enumerate(box if image.ndim else (), -len(box)):
+        side = image.shape[axis]
+        if first >= 0 and stop <= side:
+            image = image.narrow(axis, first, stop - first)
+        else:
+            image = image.index_select(axis, torch.arange(first, stop, device=image.device) % side)
+    return image
+
+
+def _widened(core: Box, margin: int, shape: torch.Size, periodic: bool) -> Box:
+    wide = tuple((first - margin, stop + margin) for first, stop in core)
+    if periodic:
+        return wide
+    return tuple((max(a, 0), min(b, side)) for (a, b), side in zip(wide, shape, strict=True))
+
+
+def _rims(core: Box, outer: Box) -> list[Box]:
+    return [
+        (*core[:axis], (a, b), *core[axis + 1 :])
+        for axis, (inside, outside) in enumerate(zip(core, outer, strict=True))
+        for a, b in ((outside[0], inside[0]), (inside[1], outside[1]))
+        if a < b
+    ]
+
+
+def _starts_in(box: Box, core: Box, shape: torch.Size) -> bool:
+    return all(a <= x % side < b for (x, _), (a, b), side in zip(box, core, shape, strict=True))
