@@ -10,7 +10,7 @@ from tgvlib import Scheme, spectral
 from tgvlib._common.arrays import Weight
 from tgvlib.datasets import add_noise
 from tgvlib.learning import starting_scheme
-from tgvlib.problem import Inputs, Loss, Problem, as_term
+from tgvlib.problem import Inputs, Loss
 from tgvlib.solver import start
 
 Figures = Iterator[tuple[str, float]]
@@ -36,9 +36,8 @@ def iterations(
     weights: Sequence[Weight] = WEIGHTS,
 ) -> Callable[[], None]:
     """Return a function that takes `count` iterations of a kind: plain, fft or piggyback."""
-    term = as_term(data)
-    inputs = Inputs.of(term.f, weights[0], weights[1], scheme)
-    problem = Problem.in_units(term, inputs, term.units(inputs.smaller_weight()), "free")
+    inputs = Inputs.of(data, weights[0], weights[1], scheme)
+    problem = inputs.problem(inputs.units())
     problem = problem.to(inputs.f.device, torch.float32)
     if kind == "fft":
         steps = spectral.fft_steps(problem)

@@ -19,7 +19,7 @@ _COUNT = 8
 
 
 def _by_steps(layer: nn.TGV, f: torch.Tensor, *maps: torch.Tensor) -> torch.Tensor:
-    G = SquaredError.unchecked(f[:, 0], torch.ones_like(f[:, 0]), None)
+    G = SquaredError.unchecked(f[:, 0])
     problem = Problem.from_tensors(G, maps[0], maps[1], layer.K, layer.L, layer.boundary)
     steps, state = spectral.fft_steps(problem), problem.start()
     for _ in range(_COUNT):

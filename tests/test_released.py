@@ -10,6 +10,7 @@ import importlib
 import inspect
 import json
 import pkgutil
+import re
 import shutil
 import sys
 from pathlib import Path
@@ -27,6 +28,7 @@ from tgvlib.cli._parser import parser
 from tgvlib.maps import _learn
 
 SAMPLES = Path(__file__).parent / "samples"
+API = (Path(__file__).parents[1] / "book/api.md").read_text("utf-8")
 F = cases.image("noisy", (17, 22))
 COLOUR = np.stack([cases.image("noisy", (17, 22), seed) for seed in range(3)], -1)
 
@@ -51,6 +53,15 @@ def parameters(thing):
     return [[p.name, p.kind.name, default] for p, default in zip(found, shown, strict=True)]
 
 
+def is_documented(kind, member):
+    """A class that the API's page names shows the members listed there or in its docstring."""
+    entry = re.search(rf"autoclass:: \S*\.{kind.__name__}\b.*(\n +:members:.*)?", API)
+    shown = f"{entry[0]} {kind.__doc__} forward" if entry else member
+    if issubclass(kind, fidelity.DataTerm):  # whose docstrings have words such as "weight"
+        shown = f"{entry[0]} prox value"
+    return member[0] != "_" and member in re.findall(r"\w+", shown)
+
+
 def names():
     """Return every public name, with the parameters of those that can be called."""
     modules = [m.name for m in pkgutil.iter_modules(tgvlib.__path__) if m.name[0] != "_"]
@@ -62,7 +73,7 @@ def names():
             if inspect.isclass(thing):
                 own = [c for c in thing.__mro__ if c.__module__.startswith("tgvlib")]
                 members = {m for c in own for m in [*vars(c), *inspect.get_annotations(c)]}
-                for member in sorted(m for m in members if m[0] != "_"):
+                for member in sorted(m for m in members if is_documented(thing, m)):
                     found[f"{path}.{member}"] = parameters(getattr(thing, member, None))
     return found
 

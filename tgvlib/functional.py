@@ -8,8 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import solver
-from ._common.arrays import Array, Weight, as_images, as_tensor
+from ._common.arrays import Array, Weight, as_images, as_tensor, products
 from ._common.devices import Device, choose_device, computing_on, exact_device, move
 from ._common.files import PathLike
 from ._common.spacing import Lengths, Spacing, shape_of
@@ -17,8 +16,14 @@ from ._common.warnings import warn_if_unconverged
 from .fidelity import KnownPixels, Units
 from .grid import D2
 from .problem import Inputs, Problem, State
-from .schemes import DEFAULT, Scheme, get_scheme
-from .solver import MAX_ITER, Options
+from .schemes import DEFAULT, Scheme
+from .solver._autograd import check_differentiable
+from .solver._backends import Iteration, choose_backend
+from .solver._bounds import bounds, cost, costs_nothing, lagrangian, upper_bound
+from .solver._driver import drive
+from .solver._loop import MAX_ITER, Options
+from .solver._start import Run
+from .solver._stopping import Reading
 
 __all__ = ["tgv", "tgv_bounds"]
 
@@ -137,27 +142,28 @@ def _evaluate(
     image = move(given, device, torch.float64)  # which second differences need
     rounding = 8 * torch.finfo(torch.float64).eps * float(image.detach().abs().max())
     image = _without_plane(image, options.boundary, cell, slope)
-    inputs = Inputs.of(image, alpha1, alpha0, get_scheme(scheme, cell.dims))
-    term = KnownPixels(image, torch.ones_like(image)).over(cell.dims)
+    term = KnownPixels(image, torch.ones_like(image))
+    inputs = Inputs.of(term, alpha1, alpha0, scheme, options.boundary, cell.sides)
 
     # TGV is homogeneous in u and in the weights, so both can be brought near 1.
     fixed = inputs.detach()
-    units, weight = Units.of(fixed.f), float(fixed.alpha1.mean()) or float(fixed.alpha0.mean()) or 1
+    units = Units.of(fixed.f)
+    weight = float(fixed.alpha1.mean()) or float(fixed.alpha0.mean()) or 1
     unit = float(units.range) / weight
-    scaled = inputs._replace(alpha1=inputs.alpha1 * unit, alpha0=inputs.alpha0 * unit / cell.unit)
-    problem = Problem.in_units(term, scaled, units, options.boundary, cell.sides)
+    scaled = replace(inputs, alpha1=inputs.alpha1 * unit, alpha0=inputs.alpha0 * unit / cell.unit)
+    problem = scaled.problem(units)
     scale = cell.unit ** (cell.dims - 1) * math.prod(cell.sides) * weight * float(units.range)
     affine = bool(D2(image, options.boundary, cell.sides).abs().max() <= rounding)
     with torch.no_grad():
         *found, state = _saddle_point(replace(problem), affine, options)
     lower, value, upper = (float(x) * scale for x in found)
-    if not (torch.is_grad_enabled() and any(x.requires_grad for x in inputs)):
+    if not (torch.is_grad_enabled() and any(x.requires_grad for x in (image, *inputs.parameters))):
         return lower, value, upper
 
     for alpha in (x for x in (inputs.alpha1, inputs.alpha0) if x.requires_grad):
-        solver.check_differentiable(alpha)
+        check_differentiable(alpha)
     # At a saddle point the movement of v and p does not show, so they count as constants.
-    saddle = scale * solver.lagrangian(problem, state._replace(u=problem.G.f))[0]
+    saddle = scale * lagrangian(problem, state._replace(u=problem.G.f))[0]
     return lower, move(value + (saddle - saddle.detach()), given.device, given.dtype), upper
 
 
@@ -177,20 +183,42 @@ def _checked_image(u: Array, h: float, spacing: Lengths) -> tuple[Tensor, Spacin
     return image, cell
 
 
+class _Value:
+    """A criterion: the relative error of TGV's value, at a fixed u."""
+
+    _REACH = 1 / 8  # how much of the gap to each side counts as doubt
+
+    def read(self, iteration: Iteration) -> Reading:
+        """Return the saddle function's value, and a step from it towards each side's own value.
+
+        The errors of v and p cancel in it to first order, so it is far closer than either side.
+        """
+        problem, state = iteration.problem, iteration.state
+        D2u = problem.canvas.E(problem.canvas.D(state.u))
+        dual = products(D2u, state.p * problem.valid).flatten(1).sum(1)
+        value = lagrangian(problem, state)[:, None]
+        return [value + (torch.stack([cost(problem, state), dual], 1) - value) * self._REACH]
+
+    def compare(self, now: Reading, before: Reading) -> Tensor:
+        """Return the spread of these over both readings."""
+        low, high = torch.cat([now[0], before[0]], 1).aminmax(dim=1)
+        return ((high - low) / high.abs()).nan_to_num(torch.inf)
+
+
 def _saddle_point(problem: Problem, affine: bool, options: Options) -> tuple[Any, Any, Any, State]:
     """Return the bounds and the value in the solver's units, and the state that gave them."""
-    device, run = problem.K.device, solver.Run.cold(problem)
-    backend = solver.choose_backend(options.backend, problem.G, device)
-    if affine or solver.costs_nothing(problem):
+    device, run = problem.K.device, Run.cold(problem)
+    backend = choose_backend(options.backend, problem.G, device)
+    if affine or costs_nothing(problem):
         return 0, 0, 0, run.state
-    if options.boundary == "periodic" and solver.upper_bound(problem, run.state).isinf():
+    if options.boundary == "periodic" and upper_bound(problem, run.state).isinf():
         return math.inf, math.inf, math.inf, run.state
-    with computing_on(device, "Crop the image"):
+    with computing_on(device, "Crop the image"), options.bar() as bar:
         options = replace(options, backend=backend, method="fft")
-        run = solver.drive(problem, run, solver.Value(), options)
-        lower, upper = solver.bounds(problem, run.state)
+        run = drive(problem, run, _Value(), options, bar)
+        lower, upper = bounds(problem, run.state)
     warn_if_unconverged("value", run.error, options.tol, options.max_iter)
-    return lower, solver.lagrangian(problem, run.state).clamp(lower, upper), upper, run.state
+    return lower, lagrangian(problem, run.state).clamp(lower, upper), upper, run.state
 
 
 def _without_plane(u: Tensor, boundary: str, cell: Spacing, slope: Array | None) -> Tensor:

@@ -21,28 +21,29 @@ import torch.nn.functional as F
 from scipy.fft import next_fast_len
 from torch import Tensor
 
+from . import douglas_rachford
 from ._common import limits
-from ._common.arrays import Array, as_float_image, as_images, as_tensor, like, numpy_too, squares
-from ._common.devices import CPU, Device, choose_device, computing_on, exactly, memory, move
-from ._common.files import PathLike, read_archive, write_archive
-from ._common.progress import task
+from ._common.arrays import Array, as_float_image, as_images, as_tensor, like, numpy_too
+from ._common.devices import Device, choose_device, computing_on, exactly, move, require_memory
+from ._common.files import PathLike, WrongKindError, read_archive, write_archive
 from ._common.warnings import advise, warn_if_unconverged
+from .douglas_rachford import DouglasRachford
 from .schemes import Scheme, as_numpy, get_scheme, scheme_names
-from .solver import check_limits
+from .solver._balance import step_factors
+from .solver._loop import Method, Options, converge
+from .solver._stopping import Estimator, reading_of
 
 __all__ = ["Banks", "E", "denoise", "get_banks"]
 
 _SHIPPED = Path(__file__).parent / "data/schemes/higher-order"
 _VERSION = 1  # of the file format
-_RELAXATION = 1.8
 _V_SIZE = 0.003  # a good step is a field's size over that of the force on it, which is its weight
 _SHARE_OF_SLACK = 0.03  # a smaller step no longer shows in the symbol, and is slow to come back
-# The error in u for each unit of its movement, of the speed of all unknowns, and of the force that
-# is out of balance. They are margins over what an interior-point solver showed.
-_PER_MOVEMENT, _PER_SPEED, _PER_FORCE = 3, 10, 6
+_DAMPING = 0.7  # a step goes this share of the way to the better one, on a logarithmic scale
 _BYTES_PER_UNKNOWN = 100  # with its copies, its spectra and the margin of the torus
-_LATE = 1000  # iterations. Such a force hides an error only late in a run.
+_LATE = 1000  # iterations. A force on v hides an error only late in a run.
 _FIRM = 0.25  # a larger weight tolerates an imbalance in proportion to its size
+_STRONGEST = 1e20  # a larger weight changes nothing, but could overflow
 
 
 @numpy_too
@@ -71,7 +72,10 @@ def E(field: Tensor) -> Tensor:
 
 
 class Banks(NamedTuple):
-    """A discretisation: `filters` has a bank (m + 1, n, k, k) for each order m = 1, 2, …"""
+    """A discretisation: `filters` has a bank (m + 1, n, k, k) for each order m = 1, 2, …
+
+    `info` says how it was made.
+    """
 
     filters: Sequence[Array]
     info: Mapping[str, Any] = {}
@@ -133,9 +137,7 @@ def _find(scheme: Scheme | PathLike, order: int) -> Banks:
         )
     try:
         arrays, info = read_archive(path, "set of banks", _VERSION, limits.SCHEME_BYTES)
-    except ValueError as error:
-        if "is not a tgvlib" not in str(error):
-            raise
+    except WrongKindError:
         return _find(get_scheme(path), order)
     return Banks([arrays[name] for name in sorted(arrays)], info)
 
@@ -152,129 +154,116 @@ def _polynomial_fit(f: Tensor, order: int) -> Tensor:
     return down @ (down.T @ f @ across).flip(1).triu(across.shape[1] - order).flip(1) @ across.T
 
 
-class Iteration:
-    """The Douglas–Rachford method for images (B, M, N), on a torus that is larger than they are.
+def _outside(order: int, shape: Sequence[int], size: Sequence[int], like: Tensor) -> Tensor:
+    """Return 1 where a derivative of this order would need a pixel outside the image, else 0."""
+    (M, N), outside = shape, like.new_ones(order + 1, *size)
+    for across, down in enumerate(range(order, -1, -1)):
+        rows = slice(down // 2, max(M - (down + 1) // 2, 0))
+        columns = slice(across // 2, max(N - (across + 1) // 2, 0))
+        outside[across, rows, columns] = 0
+    return outside
 
-    The unknowns of order m have the shape (B, m + 1, n + 1, P, Q): those of the n filters, and a
-    slack that is free outside the image and zero inside it. That of order 0 is u. The constraint
-    ``Σ Eᵏ⁻ᵐ (B_m* v_m + slack_m) = 0`` then holds everywhere, and an FFT projects on it. The slack
-    of order k would be enough, but strong weights then take many times as long.
+
+class Denoising(Method):
+    """`douglas_rachford` for images (B, M, N), on a torus that is larger than they are.
+
+    The unknowns are u, then v_1 to v_k, and then a slack for each order. That of order k would be
+    enough, but strong weights then take many times as long. The images share their steps.
     """
+
+    adaptive = True
 
     def __init__(
         self, f: Tensor, weights: Sequence[float], filters: Sequence[Array], periodic: bool = False
     ) -> None:
         self.weights, self.filters, self.shape = weights, filters, f.shape[1:]
+        self.order = k = len(weights)
         gap = max(bank.shape[-1] for bank in filters) + 1
         roomy = [next_fast_len(side + gap + side // 6, real=True) for side in self.shape]
         (M, N), (P, Q) = self.shape, self.shape if periodic else roomy
         self.size, self.f = (P, Q), F.pad(f, (0, Q - N, 0, P - M))
-        self.outside, columns = [], []
-        for m in range(len(weights) + 1):
-            outside = f.new_full((m + 1, P, Q), float(not periodic))
-            for j, i in enumerate(range(m, -1, -1)):
-                outside[j, i // 2 : max(M - (i + 1) // 2, 0), j // 2 : max(N - (j + 1) // 2, 0)] = 0
-            self.outside.append(outside)
-            spikes = exactly(f.new_zeros(m + 1, m + 1, P, Q))
-            spikes[..., 0, 0].diagonal().fill_(1)
-            for _ in weights[m:]:
-                spikes = E(spikes)
-            columns.append(torch.fft.rfft2(spikes))
-        self.symbol = torch.cat(columns).transpose(0, 1)
+        self.outside = [_outside(m, (M, N), (P, Q), f) * (not periodic) for m in range(k + 1)]
+        self.symbol = douglas_rachford.symbol_of([E] * k, self.size, f)
 
         felt = np.clip(weights, 1e-6, 1e6)
-        for m in range(1, len(felt)):  # a force grows by at most its derivative's bound per pixel
+        for m in range(1, k):  # a force grows by at most its derivative's bound per pixel
             felt[m] = min(felt[m], felt[m - 1] * max(M, N) / 4)
-        steps = [1, *(_V_SIZE / felt * np.minimum(1, felt[0] / felt))]
-        self.steps = np.array([steps, steps]).T  # for each order: of v, and of the slack
-        self.point = [self.f[:, None, None].clone()]
-        self.point += [f.new_zeros(len(f), len(x), x.shape[1] + 1, P, Q) for x in filters]
-        self.force = [torch.zeros_like(x) for x in self.point]
-        self.x, self.before = self.point, (self.point, self.force)
+        of_v = _V_SIZE / felt * np.minimum(1, felt[0] / felt)
+        self.steps = f.new_tensor([1, *of_v, *of_v])
+
+        # In the caller's units: the point on the constraint, and the force on each unknown.
+        shapes = [bank.shape[:2] for bank in filters] + [(m + 1, 1) for m in range(1, k + 1)]
+        self.z = [self.f[:, None, None].clone(), *(f.new_zeros(len(f), *x, P, Q) for x in shapes)]
+        self.force = [torch.zeros_like(x) for x in self.z]
+        self.before = self.z, self.force
         self.restart()
+        self.estimator = Estimator(reading_of(f))
 
     def restart(self) -> None:
-        """Prepare the projection for the present steps and filters."""
-        self.spectra, self.tau, metric = [], [], []
-        for bank, (step, of_slack) in zip(
-            [np.zeros((1, 0, 1, 1)), *self.filters], self.steps, strict=True
-        ):
-            reach, (P, Q) = bank.shape[-1] // 2, self.size
-            shifts = np.arange(-reach, reach + 1)
-            down = np.exp(-2j * np.pi * np.outer(np.fft.fftfreq(P), shifts))
-            across = np.exp(-2j * np.pi * np.outer(shifts, np.fft.rfftfreq(Q)))
-            spectrum = np.insert(down @ bank @ across, bank.shape[1], 1, axis=1)
-            tau = np.array([step] * bank.shape[1] + [of_slack])[:, None, None]
-            metric.append((tau * abs(spectrum) ** 2).sum(1))
-            self.spectra.append(move(torch.from_numpy(spectrum), self.f.device, self.f.dtype))
-            self.tau.append(move(torch.from_numpy(tau), self.f.device, self.f.dtype))
-        # Orthonormal rows keep their digits where the inverse of the symbol would lose them all.
-        inner = torch.from_numpy(np.concatenate(metric)).to(self.symbol.device)
-        rows: list[Tensor] = []
-        for row in self.symbol:
-            for earlier in rows * 2:
-                row = row - earlier * (inner * row * earlier.conj()).sum(0)
-            rows.append(row / (inner * squares(row)).sum(0).sqrt())
-        self.rows = move(torch.stack(rows), self.f.device, self.f.dtype)
-        self.adjoints = [x.conj().resolve_conj() for x in (*self.spectra, self.rows)]
-        self.y = list(map(torch.addcmul, self.point, self.tau, self.force))
+        """Set the iteration up for the present steps, weights and filters."""
+        k, roots = self.order, self.steps.sqrt()
+        unknowns = [douglas_rachford.pixels(0, roots[0], self._prox_of_the_data_term)]
+        for root, bank, weight in zip(roots[1:], self.filters, self.weights, strict=False):
+            taps = move(as_tensor(bank, "A bank"), self.f.device, self.f.dtype)
+            unknowns.append(douglas_rachford.field(taps, root, min(weight, _STRONGEST)))
+        unknowns += map(douglas_rachford.slack, roots[k + 1 :], self.outside[1:])
+        y = [
+            z / root + root * force
+            for z, force, root in zip(self.z, self.force, roots, strict=True)
+        ]
+        self.iteration = DouglasRachford(unknowns, self.symbol, y)
 
-    def step(self) -> None:
-        """Project y on the constraint, reflect it there, and apply the proximal maps."""
-        pairs = zip(self.adjoints, self.y, strict=False)
-        fields = torch.cat([(bank * torch.fft.rfft2(y)).sum(2) for bank, y in pairs], 1)
-        residual = (self.rows * fields[:, None]).sum(2, keepdim=True)
-        duals = (self.adjoints[-1] * residual).sum(1).split([len(x) for x in self.outside], 1)
-        self.point, self.force, self.x = [], [], []
-        for m, (y, tau) in enumerate(zip(self.y, self.tau, strict=True)):
-            force = torch.fft.irfft2(self.spectra[m] * duals[m][:, :, None], self.size)
-            point = y.addcmul(tau, force, value=-1)
-            x, step = point.addcmul(tau, force, value=-1), float(self.steps[m, 0])
-            if m == 0:
-                x[:, 0, 0].lerp_(self.f, (1 - self.outside[0]) * (step / (1 + step)))
-            else:
-                v, threshold = x[:, :, :-1], min(step * self.weights[m - 1], 1e20)
-                v *= (1 - threshold * (v.square().sum(1, keepdim=True) + 1e-36).rsqrt()).relu()
-                x[:, :, -1] *= self.outside[m]
-            y.add_(x - point, alpha=_RELAXATION)
-            for kept, new in ((self.point, point), (self.force, force), (self.x, x)):
-                kept.append(new)
+    def _prox_of_the_data_term(self, z: Tensor, root: Tensor) -> Tensor:
+        """Return ``(z + τ f) / (1 + τ)`` inside the image, and z outside, in units of the root."""
+        return z.lerp((self.f / root)[:, None, None], (1 - self.outside[0]) / (1 + root**-2))
+
+    def run(self, count: int) -> None:
+        iteration = self.iteration
+        for _ in range(count):
+            iteration.step()
+        parts = list(zip(iteration.unknowns, iteration.y, iteration.normal, strict=True))
+        self.z = [unknown.root * (y - normal) for unknown, y, normal in parts]
+        self.force = [normal / unknown.root for unknown, _, normal in parts]
+
+    def x(self, n: int) -> Tensor:
+        """Return unknown number n, in the caller's units."""
+        return self.iteration.unknowns[n].root * self.iteration.x(n)
 
     def u(self) -> Tensor:
-        return self.x[0][:, 0, 0, : self.shape[0], : self.shape[1]]
+        return self.x(0)[:, 0, 0, : self.shape[0], : self.shape[1]]
 
-    def drift(self, count: int) -> float:
-        """Estimate the error from the last step: u can rest while v slides towards a corner."""
-        residuals = _norms(self.x, self.point) / math.sqrt(self.u().numel())
-        speed = np.linalg.norm(residuals / np.sqrt(self.steps))  # in the metric that contracts
-        forces = (residuals / self.steps)[1:, 0] * _FIRM / np.maximum(self.weights, _FIRM)
-        # In float32, rounding would pass for a force once the steps are small.
-        forces *= min(count / _LATE, 1) if self.f.dtype == torch.float64 else 0
-        return float(max(_PER_SPEED * speed, _PER_FORCE * np.linalg.norm(forces)))
+    def error(self, count: int) -> Tensor:
+        """Judge by u, by the speed of all the unknowns, and by the force that is left on v."""
+        x = [self.x(n) for n in range(len(self.z))]
+        residuals = _distances(x, self.z) / math.sqrt(len(self.f) * self.shape.numel())
+        drift = (residuals / self.steps.sqrt()).norm()  # in the metric that contracts
+        if self.f.dtype == torch.float64:  # in float32, rounding would pass for a force
+            tolerated = (self.f.new_tensor(self.weights) / _FIRM).clamp(min=1)
+            forces = (residuals / self.steps)[1 : self.order + 1] / tolerated
+            drift = drift.maximum(forces.norm() / 2 * min(count / _LATE, 1))
+        return self.estimator.error(reading_of(self.u()), count, drift)
 
-    def rebalance(self) -> None:
-        """Move each step towards the ratio of its unknown's movement to that of its force."""
-        moved, pushed = map(_norms, (self.point, self.force), self.before)
-        change = np.divide(moved, pushed * self.steps, np.ones_like(moved), where=pushed > 0)
-        steps = (self.steps * change.clip(0.01, 100) ** 0.7).clip(1e-18, 1e6)
-        steps[:, 0] = np.maximum(steps[:, 0], _SHARE_OF_SLACK * steps[:, 1])
-        steps[0] = min(steps[0, 1], 1)  # at most one over the data term's curvature
-        self.steps, self.before = steps, (self.point, self.force)
-        self.restart()
-
-
-def _norms(first: list[Tensor], second: list[Tensor]) -> np.ndarray:
-    """Return for each order how far v and the slack differ between two sets of unknowns."""
-    parts = [x for a, b in zip(first, second, strict=True) for x in (a - b).tensor_split([-1], 2)]
-    return as_numpy(torch.stack([x.square().sum().sqrt() for x in parts])).reshape(-1, 2)
+    def rebalance(self) -> bool:
+        moved, pushed = map(_distances, (self.z, self.force), self.before)
+        steps = self.steps * step_factors(self.steps, moved, pushed) ** _DAMPING
+        of_u, of_v, of_slack = steps.clamp(1e-18, 1e6).split([1, self.order, self.order])
+        # The step of u is at most one over the data term's curvature.
+        of_u, of_v = of_u.clamp(max=1), of_v.maximum(_SHARE_OF_SLACK * of_slack)
+        self.steps, self.before = torch.cat([of_u, of_v, of_slack]), (self.z, self.force)
+        return True
 
 
-def _is_flattened(rest: Tensor, iteration: Iteration) -> bool:
+def _distances(first: list[Tensor], second: list[Tensor]) -> Tensor:
+    """Return how far each unknown differs between two sets of them."""
+    return torch.stack([(a - b).norm() for a, b in zip(first, second, strict=True)])
+
+
+def _is_flattened(rest: Tensor, method: Denoising) -> bool:
     """Tell whether the weights are provably so strong that only the polynomial fit is left.
 
     They are if the rest is the k-fold divergence of an allowed p. Running sums give a candidate.
     """
-    k, (M, N), (P, Q) = len(iteration.weights), rest.shape, iteration.size
+    k, (M, N), (P, Q) = len(method.weights), rest.shape, method.size
     down = _polynomials(M, k, rest)
     p: list[Tensor] = []
     for a in range(k + 1):  # the part of degree a down can be summed a times, and the rest across
@@ -284,39 +273,11 @@ def _is_flattened(rest: Tensor, iteration: Iteration) -> bool:
             part = part.cumsum(axis)
         part = F.pad(part, (0, Q - N, 0, P - M)).roll((a // 2, (k - a) // 2), (0, 1))
         p.insert(0, part / math.sqrt(math.comb(k, a)))
-    spectrum = torch.fft.rfft2(torch.stack(p)).to(iteration.symbol.device)
-    duals = torch.fft.irfft2((iteration.symbol.conj() * spectrum[:, None]).sum(0), (P, Q))
+    spectrum = torch.fft.rfft2(torch.stack(p)).to(method.symbol.device)
+    duals = torch.fft.irfft2((method.symbol.conj() * spectrum[:, None]).sum(0), (P, Q))
     peaks = duals.abs().amax((1, 2)).split(list(range(1, k + 2)))[1:]
-    each = zip(peaks, iteration.filters, iteration.weights, strict=True)
+    each = zip(peaks, method.filters, method.weights, strict=True)
     return all(float(x.norm()) * abs(bank).sum((2, 3)).max() <= weight for x, bank, weight in each)
-
-
-def _converge(iteration: Iteration, tol: float, max_iter: int, progress: bool) -> Tensor:
-    """Iterate until u has all but rested for the last half of the run, and nothing else drifts."""
-    looks, count, error = [iteration.u()], 0, math.inf
-    with task(progress) as bar:
-        while count < max_iter and not error < tol:
-            planned = 10 + count // 4
-            for _ in range(min(planned, max_iter - count)):
-                iteration.step()
-            count, u = min(count + planned, max_iter), iteration.u()
-            moved = max(float((u - old).square().mean().sqrt()) for old in looks)
-            error = max(_PER_MOVEMENT * moved, iteration.drift(count))
-            looks = [*looks[-2:], u]
-            bar.report(min(tol / max(error, 1e-30), 1), f"{count} iterations")
-            iteration.rebalance()
-    warn_if_unconverged("solver", torch.tensor([error], device=CPU), tol, max_iter)
-    return iteration.u()
-
-
-def _check_memory(pixels: int, filters: Sequence[Array], device: torch.device) -> None:
-    unknowns = 1 + sum(len(bank) * (bank.shape[1] + 1) for bank in filters)
-    need, free = _BYTES_PER_UNKNOWN * unknowns * pixels, memory(device)[0]
-    if need > max(free, 1e9):
-        raise MemoryError(
-            f"This image needs about {need / 1e9:.0f} GB, and {free / 1e9:.0f} GB are free on "
-            f"{device}. Crop it, or use tgvlib.denoise, which works in tiles."
-        )
 
 
 def denoise(
@@ -356,14 +317,14 @@ def denoise(
     >>> abs(denoise(parabola, (1, 1, 1))).round(2)
     array([[ 0.,  1.,  4.,  9., 16.]])
     """
-    check_limits(tol, max_iter)
+    options = Options(tol=tol, max_iter=max_iter, progress=progress)
     given = as_images(as_float_image(image), "image")
-    numbers = as_numpy(as_tensor(weights, "weights"))
+    alphas = as_numpy(as_tensor(weights, "weights"))
     if given.ndim != 2:
         raise ValueError(
             f"image has shape {tuple(given.shape)}. Pass one channel (M, N) at a time."
         )
-    if numbers.shape not in ((2,), (3,)) or not (np.isfinite(numbers) & (numbers >= 0)).all():
+    if alphas.shape not in ((2,), (3,)) or not (np.isfinite(alphas) & (alphas >= 0)).all():
         raise ValueError(
             f"weights is {weights}. Pass two or three finite numbers of zero or more, "
             "such as (0.05, 0.1, 0.2) for an image in [0, 1]."
@@ -372,19 +333,23 @@ def denoise(
         raise ValueError(f"Unknown boundary {boundary!r}. Choose free or periodic.")
     if given.requires_grad and torch.is_grad_enabled():
         advise("The result has no gradient. Pass image.detach(), or use tgvlib.denoise.")
-    filters, device = get_banks(scheme, len(numbers)).filters, choose_device(device, given)
-    _check_memory(given.numel(), filters, device)
+    filters, device = get_banks(scheme, len(alphas)).filters, choose_device(device, given)
+    unknowns = 1 + sum(len(bank) * (bank.shape[1] + 1) for bank in filters)
+    remedy = "Crop it, or use tgvlib.denoise, which works in tiles"
+    require_memory(_BYTES_PER_UNKNOWN * unknowns * given.numel(), device, "This image", remedy)
     f = exactly(given.detach())
     span = float(f.max() - f.min())
-    if span == 0 or not numbers.all():  # one free order can account for any image
+    if span == 0 or not alphas.all():  # one free order can account for any image
         return like(given.detach().clone(), image)
 
-    with computing_on(device, "Denoise a part of the image at a time"):
+    with computing_on(device, "Denoise a part of the image at a time"), options.bar() as bar:
         free = boundary == "free"
-        u = _polynomial_fit(f, len(numbers) if free else 1)
+        u = _polynomial_fit(f, len(alphas) if free else 1)
         rest = (f - u) / span
         start = move(rest[None], device, torch.float32 if tol >= 1e-3 else torch.float64)
-        iteration = Iteration(start, (numbers / span).tolist(), filters, periodic=not free)
-        if not (free and _is_flattened(rest, iteration)):
-            u += span * move(_converge(iteration, tol, max_iter, progress)[0], f.device, f.dtype)
+        method = Denoising(start, (alphas / span).tolist(), filters, periodic=not free)
+        if not (free and _is_flattened(rest, method)):
+            _, error = converge(method, options, bar, images=1)
+            warn_if_unconverged("solver", error, tol, max_iter)
+            u += span * move(method.u()[0], f.device, f.dtype)
     return like(u.to(given.dtype), image)

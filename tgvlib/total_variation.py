@@ -10,18 +10,18 @@ from ._common.arrays import Array, Weight, as_float_image, as_images, like, per_
 from ._common.devices import Device, choose_device, move
 from ._common.warnings import advise, warn_if_unconverged
 from ._common.weights import as_maps, typical
-from .fidelity import DataTerm, Pull, SolverTerm
+from .canvas import Canvas
+from .fidelity import DataTerm, Pull, Term, refuse_colour, term_and_spacing
 from .grid import D, D_adjoint
 from .primal_dual import shrink
-from .problem import Canvas, laid_on, lengths, refuse_colour, term_and_spacing
-from .solver import check_limits, in_the_callers_units, range_of_a_result
+from .problem import in_the_callers_units, lengths
+from .solver._balance import step_factors
+from .solver._loop import Method, Options, converge
+from .solver._stopping import Estimator, reading_of
 
 __all__ = ["denoise_tv", "tv"]
 
 _RELAXATION = 1.8
-# The error is taken to be the change over the last half of the run, times a margin. That is larger
-# while the run is young, since it may be pausing on a plateau.
-_MARGIN, _YOUTH = 2, 1000
 
 
 def tv(u: Array, alpha1: Weight = 1.0) -> Any:
@@ -70,7 +70,7 @@ def denoise_tv(
     >>> denoise_tv([[0.0, 0.0, 1.0, 1.0]], 0.2, tol=1e-6).round(3)
     array([[0.1, 0.1, 0.9, 0.9]])
     """
-    check_limits(tol, max_iter)
+    options = Options(tol=tol, max_iter=max_iter, progress=False)
     refuse_colour(image)
     plain = not isinstance(image, DataTerm)
     data = as_images(as_float_image(image), "image") if plain else image
@@ -84,18 +84,19 @@ def denoise_tv(
     with torch.set_grad_enabled(torch.is_grad_enabled() and not tol):
         f = term.batch()[0]
         units = term.units(per_image(typical(alpha), f))
-        scaled, alpha = term.in_units(units), alpha / per_image(units.force, alpha)
-        canvas = Canvas.around(tuple(f.shape[1:]), "periodic", 0)  # which adds no margin
-        G = laid_on(canvas, scaled, scaled.f, scaled.weight)
+        G, alpha = term.in_units(units), alpha / per_image(units.force, alpha)
         if (device := choose_device(device, f)) != f.device:
             G, alpha = G.to(device, G.f.real.dtype), move(alpha, device)
-        if plain:
-            each = [_accelerated(G.f[[n]], alpha[[n]], tol, max_iter) for n in range(len(f))]
-            u, error = (torch.cat(parts) for parts in zip(*each, strict=True))
+        methods: list[_Accelerated | _Balanced]
+        if plain:  # one image at a time, so that none waits for another
+            methods = [_Accelerated(G.f[[n]], alpha[[n]]) for n in range(len(f))]
         else:
-            u, error = _balanced(G, alpha, tol, max_iter)
-        warn_if_unconverged("solve", error.detach(), tol, max_iter)
-        u = in_the_callers_units(u, G, canvas, f, units)
+            methods = [_Balanced(G, alpha)]
+        with options.bar() as bar:
+            errors = [converge(method, options, bar, len(method.u))[1] for method in methods]
+        warn_if_unconverged("solve", torch.cat(errors), tol, max_iter)
+        u = torch.cat([method.u for method in methods])
+        u = in_the_callers_units(u, G, Canvas.around(f.shape[1:], "periodic", 0), f, units)
     return like(u.view(term.shape), image if plain else term.given)
 
 
@@ -113,54 +114,62 @@ def _project(w: Tensor, alpha: Tensor) -> Tensor:
     return w - shrink(w, alpha)
 
 
-def _accelerated(f: Tensor, alpha: Tensor, tol: float, max_iter: int) -> tuple[Tensor, Tensor]:
-    """Denoise one image by Chambolle and Pock's accelerated iteration, and certify its error."""
-    u, u_bar, w = f, f, torch.zeros_like(_gradient(f))
-    tau, error = 1.0, f.new_full((1,), math.inf if alpha.any() else 0)
-    for count in range(1, max_iter + 1 if alpha.any() else 0):
-        w = _project(w.add(_gradient(u_bar), alpha=1 / (8 * tau)), alpha)
-        force = _force(w)
-        previous, u = u, torch.lerp(u, f - force, tau / (1 + tau))
-        theta = 1 / math.sqrt(1 + 0.7 * tau)
-        u_bar, tau = torch.lerp(previous, u, 1 + theta), tau * theta
-        if tol and count % 10 == 0:
-            Du = _gradient(u)
-            misfit = (u - f + force).square().mean() / 2
-            gap = (alpha * lengths(Du) - products(Du, w).sum(1, keepdim=True)).mean() + misfit
-            error = (2 * gap).clamp(min=0).sqrt()[None]
-            if error <= tol:
-                break
-    return u, error
+class _Accelerated(Method):
+    """Chambolle and Pock's accelerated iteration for denoising, whose duality gap certifies it."""
+
+    def __init__(self, f: Tensor, alpha: Tensor) -> None:
+        self.f, self.alpha, self.tau = f, alpha, 1.0
+        self.u, self.u_bar, self.w = f, f, torch.zeros_like(_gradient(f))
+
+    def run(self, count: int) -> None:
+        for _ in range(count):
+            tau, previous = self.tau, self.u
+            self.w = _project(self.w.add(_gradient(self.u_bar), alpha=1 / (8 * tau)), self.alpha)
+            self.u = previous.lerp(self.f - _force(self.w), tau / (1 + tau))
+            theta = 1 / math.sqrt(1 + 0.7 * tau)
+            self.u_bar, self.tau = previous.lerp(self.u, 1 + theta), tau * theta
+
+    def error(self, count: int) -> Tensor:
+        Du = _gradient(self.u)
+        misfit = (self.u - self.f + _force(self.w)).square().mean() / 2
+        unused = self.alpha * lengths(Du) - products(Du, self.w).sum(1, keepdim=True)
+        return (2 * (unused.mean() + misfit)).clamp(min=0).sqrt()[None]
 
 
-def _balanced(G: SolverTerm, alpha: Tensor, tol: float, max_iter: int) -> tuple[Tensor, Tensor]:
-    """Run Algorithm 1 without its second order, for any data term, and estimate the error."""
-    u, w = G.f, torch.zeros_like(_gradient(G.f))
-    pull = G.operator and Pull(G.operator, G.operator.gradient, torch.zeros_like(u))
-    norm = 2 * math.sqrt(G.dims)  # of D
-    tau = per_image(1 / (norm + 200 * typical(alpha).clamp(max=1)), u)
-    error, history = torch.full_like(tau.flatten(), math.inf), [(0, u, w)]
-    for count in range(1, max_iter + 1):
-        sigma = per_image(1 / (norm**2 * tau), w)
-        w_new = _project(w + sigma * _gradient(u), alpha)
-        if pull:  # then G is a squared error that follows the operator: see `fidelity._operator`
-            G = G.with_data(pull.ascend(u, _RELAXATION), G.weight)
-        u_new = G.prox(u - tau * _force(2 * w_new - w), tau)
-        u, w = u.lerp(u_new, _RELAXATION), w.lerp(w_new, _RELAXATION)
+class _Balanced(Method):
+    """Algorithm 1 without its second order, for any data term."""
 
-        if tol and count >= 1.25 * history[-1][0] + 20 and count % 2 == 0:
-            while len(history) > 1 and history[1][0] <= count / 2:
-                del history[0]
-            change = torch.stack([_rms(u - old) for _, old, _ in history]).amax(0)
-            error = change * (_MARGIN + _YOUTH / count) / (range_of_a_result(u) if pull else 1)
-            if (error <= tol).all():
-                break
-            # The longer step goes to whichever of u and w has further to go.
-            ratio = _rms(u - history[-1][1]) / _rms(w - history[-1][2]) / norm
-            wanted = (per_image(ratio, u) / tau).nan_to_num(1.0).clamp(1 / 10, 10)
-            tau = (tau * wanted.sqrt()).clamp(1e-5, 10)
-            history.append((count, u, w))
-    return u, error
+    def __init__(self, G: Term, alpha: Tensor) -> None:
+        self.G, self.alpha = G, alpha
+        self.u, self.w = self.before = G.f, torch.zeros_like(_gradient(G.f))
+        self.pull = None
+        if G.operator:
+            self.pull = Pull(G.operator, G.operator.gradient, torch.zeros_like(G.f))
+        self.norm = 2 * math.sqrt(G.dims)  # of D
+        self.tau = per_image(1 / (self.norm + 200 * typical(alpha).clamp(max=1)), G.f)
+        self.estimator = Estimator(reading_of(G.f.detach()))
+
+    def run(self, count: int) -> None:
+        G, tau, u, w = self.G, self.tau, self.u, self.w
+        sigma = per_image(1 / (self.norm**2 * tau), w)
+        for _ in range(count):
+            w_new = _project(w + sigma * _gradient(u), self.alpha)
+            if self.pull:  # then G is a squared error whose data follows the operator
+                G = G.with_data(self.pull.ascend(u, _RELAXATION), G.weight)
+            u_new = G.prox(u - tau * _force(2 * w_new - w), tau)
+            u, w = u.lerp(u_new, _RELAXATION), w.lerp(w_new, _RELAXATION)
+        self.u, self.w = u, w
+
+    def error(self, count: int) -> Tensor:
+        reading = reading_of(self.u, own_range=self.pull is not None)
+        return self.estimator.error(reading, count, force=torch.zeros_like(reading[1]))
+
+    def rebalance(self) -> bool:
+        """The longer step goes to whichever of u and w has further to go."""
+        (u, w), self.before = self.before, (self.u, self.w)
+        factors = step_factors(self.tau.flatten(), _rms(self.u - u), self.norm * _rms(self.w - w))
+        self.tau = (self.tau * per_image(factors.sqrt(), u)).clamp(1e-5, 10)
+        return False
 
 
 def _rms(field: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from tgvlib import cli, fidelity, metrics, piggyback, spectral
 from tgvlib._common import devices
 from tgvlib._common.training import join_ranks
 from tgvlib.problem import Problem
-from tgvlib.solver import _backends, _loop, _memory
+from tgvlib.solver import _backends, _driver
 
 F = cases.image("noisy", (11, 14)).astype(np.float32)
 HOLE, PSF = np.quantile(F, 0.8) < F, np.array([[0.2, 0.5], [0.3, 0.0]])
@@ -272,13 +272,13 @@ def test_a_default_call_reads_the_device_seldom():
 
 
 def test_batches_and_tiles_follow_the_memory_of_the_device(monkeypatch):
-    shapes, start = [], _loop.start
-    monkeypatch.setattr(_loop, "start", lambda *a: shapes.append(a[1].G.f.shape) or start(*a))
+    shapes, start = [], _driver.start
+    monkeypatch.setattr(_driver, "start", lambda *a: shapes.append(a[1].G.f.shape) or start(*a))
     with pretend_gpu("cuda"):
-        monkeypatch.setattr(_memory, "memory", lambda _: (2e6, 2e6))
+        monkeypatch.setattr(_backends, "memory", lambda _: (2e6, 2e6))
         solved(np.stack([F] * 5), device="cuda")
         assert [shape[0] for shape in shapes] == [3, 2]
-        monkeypatch.setattr(_memory, "memory", lambda _: (4e7, 4e7))
+        monkeypatch.setattr(_backends, "memory", lambda _: (4e7, 4e7))
         shapes.clear()
         tgvlib.denoise(np.tile(F, (12, 12)), 0.01, device="cuda", tol=0, max_iter=1)
         assert len(shapes) == 9

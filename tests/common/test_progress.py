@@ -13,7 +13,7 @@ import training
 from cases import image
 
 import tgvlib
-from tgvlib.solver import _pyramid
+from tgvlib.solver import _start
 
 F = image("noisy", (24, 30))
 CALLS = {
@@ -29,7 +29,7 @@ CALLS = {
 @pytest.fixture
 def stderr_of(monkeypatch):
     """Run a call in which each look at the bar's clock takes a second."""
-    monkeypatch.setattr(_pyramid, "_SMALLEST", 6)
+    monkeypatch.setattr(_start, "_SMALLEST", 6)
     monkeypatch.setattr(tqdm.std, "time", iter(map(float, range(10**9))).__next__)
 
     def run(call, terminal=True, **options):

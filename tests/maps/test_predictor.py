@@ -16,7 +16,7 @@ from tgvlib._common.training import Checkpoint
 from tgvlib.datasets import add_noise, synthetic_images
 from tgvlib.maps import _training
 from tgvlib.problem import Problem
-from tgvlib.solver import Counted
+from tgvlib.solver import FixedCount
 
 SAMPLE = Path(__file__).parents[1] / "samples/predictor-v1.npz"
 CLEAN = synthetic_images("train", 3, size=40)[:, :32]
@@ -40,10 +40,10 @@ def test_the_kernels_and_their_way_back_agree_with_autograd(term, boundary):
     banks, found = (torch.tensor(scheme.K), torch.tensor(scheme.L)), []
     for backend in ("torch", "numba"):
         problem = Problem.from_tensors(term(f), alpha1, alpha0, *banks, boundary)
-        u = problem.canvas.crop(Counted(tau, 6, backend)(problem))
+        u = problem.canvas.crop(FixedCount(tau, 6, backend)(problem))
         found.append([u, *torch.autograd.grad(u.sin().sum(), (alpha1, alpha0))])
     with torch.no_grad():  # which takes a shorter way
-        torch.testing.assert_close(problem.canvas.crop(Counted(tau, 6)(problem)), u)
+        torch.testing.assert_close(problem.canvas.crop(FixedCount(tau, 6)(problem)), u)
     for plain, fused in zip(*found, strict=True):
         torch.testing.assert_close(fused, plain, rtol=1e-5, atol=1e-6)
 

@@ -11,8 +11,8 @@ import training
 
 import tgvlib
 from tgvlib import fidelity, spectral
-from tgvlib.problem import Inputs, Loss, Problem
-from tgvlib.solver import _backends, _compiled, start
+from tgvlib.problem import Inputs, Loss
+from tgvlib.solver import _backends, start
 
 F = cases.image("noisy", (9, 12))
 pytestmark = pytest.mark.skipif(torch.__version__ < "2.5", reason="its compiler is too old")
@@ -28,10 +28,10 @@ def graphs(monkeypatch):
         return graph.forward
 
     torch.compiler.reset()
-    _compiled._fused.cache_clear()
+    _backends._fused.cache_clear()
     monkeypatch.setattr(torch, "compile", functools.partial(torch.compile, backend=keep))
     yield captured
-    _compiled._fused.cache_clear()
+    _backends._fused.cache_clear()
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -78,8 +78,8 @@ def test_learning_through_a_blur(graphs):
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_the_gradient_through_a_blur(graphs):
     term = fidelity.Blurred(F[None], [[0.25, 0.75]])
-    inputs = Inputs.of(term.f, 0.05, 0.02, cases.lopsided(k_l=3))
-    problem = Problem.in_units(term, inputs, term.units(inputs.smaller_weight()), "free")
+    inputs = Inputs.of(term, 0.05, 0.02, cases.lopsided(k_l=3))
+    problem = inputs.problem(inputs.units())
     loss, gradients = Loss(problem.zeros().u, problem.G.weight * problem.G.f), []
     for backend in ("compiled", "torch"):
         iteration = start(backend, problem, problem.start(), loss)
@@ -93,7 +93,7 @@ def test_the_gradient_through_a_blur(graphs):
 @pytest.mark.skipif(not shutil.which("g++"), reason="needs a C++ compiler")
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_generated_code_agrees(monkeypatch):
-    monkeypatch.setattr(_compiled, "ITERATIONS_PER_CALL", 1)  # for a quarter of the wait
+    monkeypatch.setattr(_backends, "ITERATIONS_PER_CALL", 1)  # for a quarter of the wait
     options = {"scheme": "standard", "method": "fft", "tol": 0, "max_iter": 8}
     fused, eager = (tgvlib.solve(F, 0.05, 0.1, backend=b, **options) for b in ("compiled", "torch"))
     assert np.allclose(fused.u, eager.u, rtol=0, atol=1e-10)
@@ -103,7 +103,7 @@ def test_without_a_compiler_it_says_why_and_goes_on(monkeypatch):
     def broken():
         raise RuntimeError("No working C++ compiler found")
 
-    monkeypatch.setattr(_compiled, "_fused", broken)
+    monkeypatch.setattr(_backends, "_fused", broken)
     with pytest.warns(RuntimeWarning, match="uncompiled.*No working C") as caught:
         u = tgvlib.solve(F, 0.05, 0.1, backend="compiled").u
     assert len(caught) == 1

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import tgvlib
 from tgvlib import primal_dual, solve, spectral
 from tgvlib.problem import Problem
-from tgvlib.solver import _pyramid
+from tgvlib.solver import _start
 
 pytestmark = pytest.mark.filterwarnings("error::tgvlib.ConvergenceWarning")
 F, SCHEME = cases.image("noisy", (11, 14)), cases.lopsided()
@@ -70,7 +70,7 @@ def test_a_complex_volume(backend):
 
 
 def test_a_coarse_start(monkeypatch):
-    monkeypatch.setattr(_pyramid, "_SMALLEST", 5)
+    monkeypatch.setattr(_start, "_SMALLEST", 5)
     u = solve(F, ALPHA1, ALPHA0, scheme=SCHEME, method="multiscale").u
     assert cases.distance(u, oracle.minimise(F, ALPHA1, ALPHA0, SCHEME)[0], F) <= 2e-3
 

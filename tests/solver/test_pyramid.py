@@ -7,14 +7,14 @@ from cases import BACKENDS, BOUNDARIES, distance, image, lopsided
 
 from tgvlib import solve
 from tgvlib.datasets import synthetic_images
-from tgvlib.solver import _pyramid
+from tgvlib.solver import _start
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("boundary", BOUNDARIES)
 @pytest.mark.parametrize("shape", [(16, 20), (17, 22)])
 def test_the_minimiser_is_the_same(monkeypatch, shape, boundary, backend):
-    monkeypatch.setattr(_pyramid, "_SMALLEST", 4)
+    monkeypatch.setattr(_start, "_SMALLEST", 4)
     f, scheme = image("affine pieces", shape), lopsided()
     options = {"scheme": scheme, "boundary": boundary, "backend": backend}
     result = solve(f, 0.1, 0.4, method="multiscale", **options)

@@ -12,7 +12,7 @@ from cases import BACKENDS, BOUNDARIES, NAMED, distance, image, lopsided
 
 import tgvlib
 from tgvlib import solve
-from tgvlib.solver import _driver, _loop, _memory
+from tgvlib.solver import _backends, _driver
 
 F = image("noisy")
 DEFAULT = tgvlib.get_scheme("handcrafted-4-4")
@@ -47,7 +47,7 @@ def test_strong_weights_on_a_blocky_image_converge_quickly(scheme):
 
 @both_backends
 def test_the_fft_takes_over_from_a_plain_iteration_that_is_too_slow(monkeypatch, backend):
-    taken, start = [], _loop.start
+    taken, start = [], _driver.start
 
     def watched(*arguments):
         iteration = start(*arguments)
@@ -55,7 +55,7 @@ def test_the_fft_takes_over_from_a_plain_iteration_that_is_too_slow(monkeypatch,
         iteration.run = lambda steps, n: (taken.extend([steps.spectral] * n), run(steps, n))
         return iteration
 
-    monkeypatch.setattr(_loop, "start", watched)
+    monkeypatch.setattr(_driver, "start", watched)
     monkeypatch.setattr(_driver, "_PLAIN_BUDGET", {2: 40})
     monkeypatch.setattr(_driver, "_plain_pays", lambda *_: torch.tensor([True]))
     result = solve(F, 0.05, 0.1, backend=backend)
@@ -128,9 +128,9 @@ def test_a_batch_with_a_weight_for_each_image(backend):
 
 
 def test_a_batch_is_worked_through_in_pieces(monkeypatch):
-    sizes, start = [], _loop.start
-    monkeypatch.setattr(_loop, "start", lambda *a: sizes.append(len(a[1].G.f)) or start(*a))
-    monkeypatch.setattr(_memory, "_CACHED_PIXELS", 3 * F.size)
+    sizes, start = [], _driver.start
+    monkeypatch.setattr(_driver, "start", lambda *a: sizes.append(len(a[1].G.f)) or start(*a))
+    monkeypatch.setattr(_backends, "_CACHED_PIXELS", 3 * F.size)
     alpha1 = np.array([1, 0.05, 0.01, 1, 0.05, 0.01, 0.05])
     result = solve(np.broadcast_to(F, (7, *F.shape)), alpha1, 2 * alpha1)
     assert max(sizes) == 2  # as three, with their margins, would not fit

@@ -159,6 +159,15 @@ def memory(device: torch.device) -> tuple[int, int]:
     return free, total
 
 
+def require_memory(need: float, device: torch.device, what: str, remedy: str) -> None:
+    """Refuse a job that needs more bytes than are free. One under a gigabyte is always tried."""
+    if need > 1e9 and need > (free := memory(device)[0]):
+        raise MemoryError(
+            f"{what} needs over {need / 1e9:.0f} GB, and {free / 1e9:.0f} GB are free on "
+            f"{device}. {remedy}."
+        )
+
+
 def _own_groups(root: Path) -> set[Path]:
     """Return the control groups that may limit us: a container's is the root, a batch job's not."""
     groups = {root}

@@ -109,15 +109,16 @@ _inside_a_bar = ContextVar("inside a bar", default=False)
 
 
 @contextmanager
-def progress_bar(total: float, shown: bool = True, **options: Any) -> Iterator[auto.tqdm]:
+def progress_bar(total: float | None, shown: bool = True, **options: Any) -> Iterator[auto.tqdm]:
     """Yield a bar for a loop of `total` rounds, which is seen only if no loop around it counts.
 
-    A loop of one round leaves the counting to the loops inside it.
+    None is a length that nobody knows. A loop of one round leaves the counting to those inside it.
     """
     silent = not shown or _inside_a_bar.get()
-    token = _inside_a_bar.set(silent or total > 1)
+    single = total is not None and total <= 1
+    token = _inside_a_bar.set(silent or not single)
     # None leaves it to tqdm, which is silent unless it writes to a terminal or a notebook.
-    disable = silent or total <= 1 or "TQDM_DISABLE" in os.environ or None
+    disable = silent or single or "TQDM_DISABLE" in os.environ or None
     options = {"desc": "tgvlib", "delay": _DELAY, "leave": False} | options
     try:
         with _Bar(total=total, disable=disable, **options) as bar:

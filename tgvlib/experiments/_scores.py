@@ -10,7 +10,7 @@ from .._common.timing import seconds
 from ..datasets import add_noise
 from ..metrics import psnr
 from ..schemes import Scheme
-from ..solver import Options, minimiser
+from ..solver import Options, minimise
 from ._photographs import ALPHA1, grey
 
 
@@ -18,7 +18,7 @@ def restore(
     noisy: Array, scheme: Scheme | str, alpha1: Array, ratio: float = 2, tol: float = 1e-3
 ) -> np.ndarray:
     """Denoise each image of a batch, with α0 = ratio · α1."""
-    return minimiser(noisy, alpha1, ratio * alpha1, scheme, Options(tol=tol, progress=False))
+    return minimise(noisy, alpha1, ratio * alpha1, scheme, Options(tol=tol, progress=False)).u
 
 
 def scores(clean: np.ndarray, scheme: Scheme | str, sigma: float = 0.1) -> list[float]:

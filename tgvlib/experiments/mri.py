@@ -17,7 +17,7 @@ import numpy as np
 from ..datasets import simulated_coils
 from ..fidelity import MultiCoil
 from ..learning import best_weight
-from ..solver import Options, minimiser
+from ..solver import Options, minimise
 from ._bart import bart
 from ._photographs import grey
 from ._scores import markdown_table
@@ -46,7 +46,7 @@ def _scan(quick: bool) -> tuple[np.ndarray, np.ndarray]:
 def _ours(scheme: str) -> Method:
     def method(kspace: np.ndarray, maps: np.ndarray, weight: float) -> np.ndarray:
         options = Options(tol=_TOL, progress=False)
-        return minimiser(MultiCoil(kspace, maps), weight, 2 * weight, scheme, options)
+        return minimise(MultiCoil(kspace, maps), weight, 2 * weight, scheme, options).u
 
     return method
 

@@ -15,7 +15,7 @@ from .._common.provenance import hardware
 from .._common.training import cosine_decay, train
 from ..datasets import add_noise, centre_crop, random_crops
 from ..filters import convolve
-from ..higher_order import Banks, Iteration, denoise, get_banks
+from ..higher_order import Banks, Denoising, denoise, get_banks
 from ..learning import BlockAdam
 from ..metrics import psnr
 from ._photographs import photographs, terms
@@ -76,14 +76,14 @@ class Twins:
 
     def __init__(self, noisy: np.ndarray, clean: np.ndarray, nudge: float = _NUDGE) -> None:
         self.noisy, self.clean, self.nudge = torch.tensor(noisy), torch.tensor(clean), nudge
-        self.solver: Iteration | None = None
+        self.solver: Denoising | None = None
         self.mse = math.nan  # at the latest visit
 
     def surrogate(self, weights: Tensor, filters: list[Tensor], count: int) -> Tensor:
         """Iterate on, and return a number that has the gradient of the loss's logarithm."""
         settings = weights.tolist(), [bank.detach().numpy() for bank in filters]
         if self.solver is None:
-            self.solver = Iteration(self.noisy.expand(2, -1, -1), *settings)
+            self.solver = Denoising(self.noisy.expand(2, -1, -1), *settings)
             _advance(self.solver, count, count)
         solver, (M, N), signs = self.solver, self.clean.shape, torch.tensor([1.0, -1.0])
         solver.weights, solver.filters = settings
@@ -93,20 +93,19 @@ class Twins:
         solver.f[:, :M, :N] = self.noisy + self.nudge * signs[:, None, None] * error
         _advance(solver, count)
         terms_of_phi = []
-        for weight, bank, x, force in zip(
-            weights, filters, solver.x[1:], solver.force[1:], strict=True
-        ):
-            v, dual = x[:, :, :-1], force[:, :, -1]  # the force on the slack is the dual field
+        for m, (weight, bank) in enumerate(zip(weights, filters, strict=True), 1):
+            # The force on the slack of an order is its dual field.
+            v, dual = solver.x(m), solver.force[solver.order + m][:, :, 0]
             terms_of_phi.append(weight * v.square().sum(1).sqrt().sum((1, 2, 3)))
             terms_of_phi.append((v * convolve(bank, dual)).sum((1, 2, 3, 4)))
         return -(signs * sum(terms_of_phi)).sum() / (self.nudge * error.square().sum())
 
 
-def _advance(solver: Iteration, *counts: int) -> None:
+def _advance(solver: Denoising, *counts: int) -> None:
     for count in counts:
         solver.rebalance()
-        for _ in range(count):
-            solver.step()
+        solver.restart()
+        solver.run(count)
 
 
 def learn_banks(clean: np.ndarray, weights: Sequence[float], passes: int) -> Banks:
@@ -136,7 +135,7 @@ def _tune(
     """Search for the best weights on training images, in first steps of the factor `reach`."""
     clean, order = images(kind, "train", 2 if quick else 12, quick), len(guess)
     noisy = torch.tensor(add_noise(clean, SIGMA, SEED + 1), dtype=torch.float32)
-    solver = Iteration(noisy, guess, get_banks(scheme, order).filters)
+    solver = Denoising(noisy, guess, get_banks(scheme, order).filters)
     tried: list[list[float]] = []
 
     def loss(logarithms: np.ndarray) -> float:

@@ -21,7 +21,7 @@ from ..noise import estimate
 from ..restore import denoise
 from ..restore._weights import detail
 from ..schemes import Scheme, get_scheme, scheme_names
-from ..solver import Options, minimiser
+from ..solver import Options, minimise
 from ._scores import markdown_table
 from ._store import SEED, Store
 from .weights import fit_rule, stamp
@@ -85,7 +85,7 @@ def _fit(scheme: Scheme, quick: bool) -> list[float]:
     options = Options(tol=0, max_iter=100, progress=False, spacing=CUBES)
 
     def scores(alpha1: np.ndarray) -> np.ndarray:
-        return _psnr(minimiser(noisy, alpha1, 2 * alpha1, scheme, options), clean)
+        return _psnr(minimise(noisy, alpha1, 2 * alpha1, scheme, options).u, clean)
 
     return fit_rule(scores, sigma, np.log(details), (0.55, 0.5))
 

@@ -7,10 +7,8 @@ from torch import Tensor
 
 from .._common.arrays import Array, as_tensor, require_finite, within
 from .._common.devices import move
-from . import _linear
-from ._least_squares import LeastSquares
-from ._operator import Operator
-from ._solver_term import SolverTerm
+from ._least_squares import LeastSquares, Operator, operator_norm
+from ._term import Term
 
 
 class Blurred(LeastSquares):
@@ -26,8 +24,10 @@ class Blurred(LeastSquares):
     array([[0., 0., 0., 1., 1., 1.]])
     """
 
+    runs_users_code = False
+
     def __init__(self, data: Array, psf: Array) -> None:
-        SolverTerm.__init__(self, data)
+        Term.__init__(self, data)
         taps = move(as_tensor(psf, "psf"), self.f.device, self.f.dtype)
         self.dims = 3 if taps.ndim == 3 <= self.f.ndim else 2
         shape = self.f.shape[-self.dims :]
@@ -37,7 +37,7 @@ class Blurred(LeastSquares):
         corner = within(y[0], (slice(3 * side) for side in taps.shape)).detach()
         small = Blur(taps.detach(), corner.shape)
         peak = 1.01 * float(blur.spectrum.detach().abs().max())
-        norm = max(peak, _linear.norm(small.forward, small.adjoint, corner))
+        norm = max(peak, operator_norm(small.forward, small.adjoint, corner))
         self.operator = Operator.of(
             blur.forward, blur.adjoint, y, norm, taps.detach() if self.dims == 2 else None
         )

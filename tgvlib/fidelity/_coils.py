@@ -8,9 +8,7 @@ from torch import Tensor
 from .._common.arrays import Array, as_images, as_mask, as_tensor, like, squares
 from .._common.devices import move
 from .._common.warnings import advise
-from . import _linear
-from ._least_squares import LeastSquares
-from ._operator import Operator
+from ._least_squares import LeastSquares, Operator, rough_inverse
 
 _PEAKED = 3  # the largest energy along an axis over the mean, if that axis is one of frequencies
 
@@ -39,11 +37,11 @@ class MultiCoil(LeastSquares):
     array([1., 1., 1., 1.])
     """
 
+    runs_users_code = False
+
     def __init__(self, kspace: Array, maps: Array, mask: Array | None = None) -> None:
-        y, coils = (
-            as_images(kspace, "kspace", complex_too=True),
-            as_images(maps, "maps", complex_too=True),
-        )
+        y = as_images(kspace, "kspace", complex_too=True)
+        coils = as_images(maps, "maps", complex_too=True)
         if y.ndim not in (3, 4) or coils.shape != y.shape:
             raise ValueError(
                 f"kspace has shape {tuple(y.shape)}, and maps {tuple(coils.shape)}. Pass both with "
@@ -59,17 +57,16 @@ class MultiCoil(LeastSquares):
         y = y.to(y.dtype.to_complex())
         self._scanner = scanner = _Scanner(move(coils, y.device, y.dtype), measured)
         samples = scanner.pack(y)[None]
-        self.hold(kspace, _linear.rough_inverse(scanner.forward, scanner.adjoint, samples)[0])
-        norm = 1.01 * math.sqrt(
-            squares(coils.detach()).sum(0).max()
-        )  # F and the mask lengthen nothing
+        self.hold(kspace, rough_inverse(scanner.forward, scanner.adjoint, samples)[0])
+        # F and the mask lengthen nothing.
+        norm = 1.01 * math.sqrt(squares(coils.detach()).sum(0).max())
         self.operator = Operator.of(scanner.forward, scanner.adjoint, samples, norm)
         self.dims = y.ndim - 1
 
     def over(self, dims: int) -> "MultiCoil":
         if dims != self.dims:
             raise ValueError(f"The image has {self.dims} axes. Pass a spacing of as many lengths.")
-        return self
+        return super().over(dims)
 
     def forward(self, image: Array) -> Array:
         """Return the k-space that an image would give, with zeros where nothing is measured."""
@@ -125,14 +122,10 @@ class _Scanner:
         turns, offset = torch.zeros((), dtype=torch.float64, device="cpu"), 0.0
         for side in measured.shape:
             steps = torch.arange(side, dtype=torch.float64, device="cpu")
-            turns, offset = (
-                turns[..., None] + side // 2 * steps / side,
-                offset + (side // 2) ** 2 / side,
-            )
-        before, after = (
-            move(torch.exp(2j * math.pi * x), maps.device, maps.dtype)
-            for x in (turns, turns - offset)
-        )
+            turns = turns[..., None] + side // 2 * steps / side
+            offset += (side // 2) ** 2 / side
+        before = move(torch.exp(2j * math.pi * turns), maps.device, maps.dtype)
+        after = move(torch.exp(2j * math.pi * (turns - offset)), maps.device, maps.dtype)
         self.places = measured.flatten().nonzero()[:, 0]
         self.maps, self.phases = maps * before, after.flatten()[self.places]
         self._copies: dict[tuple[torch.device, torch.dtype, bool], list[Tensor]] = {}

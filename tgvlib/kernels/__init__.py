@@ -7,7 +7,7 @@ turns it into cached machine code, `_wavefront` orders the rows, and `_iteration
 written in the same language.
 """
 
-from ._counted import Course, fused_count
+from ._counted import Schedule, fused_count
 from ._iteration import FusedIteration
 
 __all__: list[str] = []

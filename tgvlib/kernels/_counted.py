@@ -1,6 +1,6 @@
 """A fixed count of FFT iterations from the fit, and their exact gradient for the weights.
 
-This is the twin of `solver._unrolled`. The transpose of an iteration is that iteration again, with
+This is the twin of `douglas_rachford`. The transpose of an iteration is that iteration again, with
 the derivatives of the proximal maps in place of the maps. So the way back is the adjoint half of
 Algorithm 2, while the other half steps through the stored states in reverse.
 """
@@ -17,7 +17,7 @@ from ..problem import Loss, Problem, State, Steps
 from ._iteration import FusedIteration
 
 
-class Course(NamedTuple):
+class Schedule(NamedTuple):
     """The steps that fit v to the data, those of all later iterations, and how many those are."""
 
     fit: Steps
@@ -25,25 +25,25 @@ class Course(NamedTuple):
     length: int
 
 
-def fused_count(problem: Problem, course: Course) -> Tensor:
+def fused_count(problem: Problem, schedule: Schedule) -> Tensor:
     """Return u on the canvas. Autograd passes to the weights, and to nothing else."""
     if torch.is_grad_enabled() and (problem.alpha1.requires_grad or problem.alpha0.requires_grad):
-        return _Recorded.apply(problem.alpha1, problem.alpha0, problem, course)
+        return _Recorded.apply(problem.alpha1, problem.alpha0, problem, schedule)
     if not problem.G.kernel:
-        return _one_by_one(problem, course)[0]
-    if course.length == 1:
-        return _fitted(problem, course).finish(course.steps._replace(rho=1))
+        return _one_by_one(problem, schedule)[0]
+    if schedule.length == 1:
+        return _fitted(problem, schedule).finish(schedule.steps._replace(rho=1))
     # The first iteration after the fit only shrinks v, so one pass over the fields does both.
-    iteration = _fitted(problem, course, shrink=True)
-    iteration.run(course.steps, course.length - 2)
-    return iteration.finish(course.steps._replace(rho=1))  # over-relaxation would leave u ringing
+    iteration = _fitted(problem, schedule, shrink=True)
+    iteration.run(schedule.steps, schedule.length - 2)
+    return iteration.finish(schedule.steps._replace(rho=1))  # over-relaxation would leave u ringing
 
 
-def _fitted(problem: Problem, course: Course, shrink: bool = False) -> FusedIteration:
+def _fitted(problem: Problem, schedule: Schedule, shrink: bool = False) -> FusedIteration:
     """An iteration in which u rests takes v from zero to the fit."""
     start = problem.start()._replace(slack=problem.seam())
     iteration = FusedIteration(problem, start, None, problem.zeros())
-    iteration.run(course.fit, 1, shrink, settled=True)
+    iteration.run(schedule.fit, 1, shrink, settled=True)
     iteration.state.p.zero_()
     return iteration
 
@@ -51,15 +51,15 @@ def _fitted(problem: Problem, course: Course, shrink: bool = False) -> FusedIter
 def _without_data(problem: Problem) -> Problem:
     """Return the problem for kernels that leave the proximal map of G to PyTorch."""
     f = problem.G.f
-    return replace(problem, G=SquaredError.unchecked(f, f.new_zeros(()).expand_as(f), None))
+    return replace(problem, G=SquaredError.unchecked(f, f.new_zeros(()).expand_as(f)))
 
 
 def _one_by_one(
-    problem: Problem, course: Course, states: list[State] | None = None
+    problem: Problem, schedule: Schedule, states: list[State] | None = None
 ) -> tuple[Tensor, list[Tensor]]:
     """Return u, and each argument of the proximal map of G. The states are added to `states`."""
-    iteration, steps, arguments = _fitted(_without_data(problem), course), course.steps, []
-    for done in range(course.length - 1):
+    iteration, steps, arguments = _fitted(_without_data(problem), schedule), schedule.steps, []
+    for done in range(schedule.length - 1):
         if states is not None:
             states.append(iteration.state.map(torch.clone))
         u = iteration.state.u.clone()
@@ -73,10 +73,10 @@ def _one_by_one(
 class _Recorded(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, alpha1: Tensor, alpha0: Tensor, problem: Problem, course: Course
+        ctx: Any, alpha1: Tensor, alpha0: Tensor, problem: Problem, schedule: Schedule
     ) -> Tensor:
-        ctx.problem, ctx.steps, ctx.states = problem, course.steps, []
-        u, ctx.arguments = _one_by_one(problem, course, ctx.states)
+        ctx.problem, ctx.steps, ctx.states = problem, schedule.steps, []
+        u, ctx.arguments = _one_by_one(problem, schedule, ctx.states)
         return u
 
     @staticmethod

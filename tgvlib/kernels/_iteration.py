@@ -68,10 +68,8 @@ class FusedIteration:
         self._views = [self._load(state, copy=0)]
         if spec.copies == 2:
             self._views.append(self._load(adjoint if loss else state, copy=1))
-        self.state, self.adjoint = (
-            state if spec.is_complex else self._views[0],
-            self._views[1] if loss else adjoint,
-        )
+        self.state = state if spec.is_complex else self._views[0]
+        self.adjoint = self._views[1] if loss else adjoint
 
         self._work = f.numel() * spec.copies * (100 + 2 * (spec.L.size + spec.K.size))
         self._threads = max(1, min(thread_count(), self._work // _WORK_PER_THREAD))
@@ -88,11 +86,11 @@ class FusedIteration:
         self._sweeper = Sweeper(function, self._entries, sides[0], scratch, *sides[1:])
         self._fourier: FourierStep | None = None
         self._cold = not (loss or any(state.v_L.stride()) or any(state.v_K.stride()))
-        self._coupling = problem.operator and Coupling(
-            problem, state, loss, adjoint, self._gradient
-        )
+        self._coupling = None
+        if problem.operator:
+            self._coupling = Coupling(problem, state, loss, adjoint, self._gradient)
         own = f.clone() if spec.is_complex and self._coupling else self._field("f")[:, 0]
-        self._data = own, loss and self._field("offset")[:, 0]
+        self._data = own, self._field("offset")[:, 0] if loss else None
 
     def _gradient(self, operator: Operator) -> Map:
         if operator.psf is None or operator.psf.numel() > MOST_TAPS:

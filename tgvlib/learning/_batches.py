@@ -15,7 +15,7 @@ from torch import Tensor
 from .. import primal_dual, spectral
 from .._common.devices import CPU, memory, move
 from .._common.training import Ranks
-from ..fidelity import SolverTerm, SquaredError, Units
+from ..fidelity import SquaredError, Term, Units
 from ..problem import Canvas, Loss, Problem, State, Steps
 from ..solver import Iteration, start
 
@@ -51,7 +51,7 @@ class Batches:
     @torch.no_grad()
     def __init__(
         self,
-        term: SolverTerm,
+        term: Term,
         targets: Tensor,
         size: int,
         seed: int,

@@ -18,12 +18,11 @@ from .._common.spacing import Lengths, Spacing
 from .._common.training import Checkpoint, History, cosine_decay, join_ranks, train
 from .._common.weights import as_weights
 from ..constraints import project
-from ..fidelity import DataTerm, Operator, SolverTerm, SquaredError
+from ..fidelity import DataTerm, Operator, SquaredError, Term, term_and_spacing
 from ..grid import pairs
 from ..metrics import mse
-from ..problem import term_and_spacing
 from ..schemes import Scheme, as_numpy, check_bank_size, get_scheme, handcrafted
-from ..solver import Options, choose_backend, minimiser
+from ..solver import Options, choose_backend, minimise
 from ._batches import Batches, InnerProblem, Objective
 from ._optimisers import BlockAdam
 
@@ -240,7 +239,7 @@ class _Bilevel:
         L: Tensor,
         batches: Batches,
         rate: float,
-        held_out: tuple[SolverTerm, Tensor] | None,
+        held_out: tuple[Term, Tensor] | None,
         checkpoint: Checkpoint | None,
     ) -> None:
         self.K, self.L = K, L
@@ -277,7 +276,7 @@ class _Bilevel:
         if self.held_out and 10 * done // steps > 10 * (done - 1) // steps:
             scores.append([done, self._mse(*self.held_out)])
 
-    def _mse(self, term: SolverTerm, targets: Tensor) -> float:
+    def _mse(self, term: Term, targets: Tensor) -> float:
         inner = self.inner
         options = Options(
             boundary=inner.boundary,
@@ -287,7 +286,7 @@ class _Bilevel:
             spacing=inner.spacing,
         )
         with torch.no_grad():
-            u = minimiser(term, inner.alpha1, inner.alpha0, Scheme(self.K, self.L), options)
+            u = minimise(term, inner.alpha1, inner.alpha0, Scheme(self.K, self.L), options).u
         return float(mse(u.reshape(targets.shape), targets).mean())
 
     def _largest_tap(self) -> float:
@@ -410,7 +409,7 @@ def _check_count(name: str, value: object, least: int = 1) -> None:
 
 def _checked_pairs(
     inputs: Array, targets: Array, role: str, spacing: Lengths
-) -> tuple[SolverTerm, Tensor, torch.device, Spacing]:
+) -> tuple[Term, Tensor, torch.device, Spacing]:
     """Return both where float64 can prepare them, and the device that the inputs came from."""
     given = inputs if isinstance(inputs, DataTerm) else as_images(inputs, f"{role}inputs")
     term, cell = term_and_spacing(given, spacing)
@@ -447,7 +446,7 @@ def _checked_weight(alpha: float, name: str) -> float:
 
 @torch.no_grad()
 def _fingerprints(
-    term: SolverTerm, targets: Tensor, objective: Objective, device: torch.device
+    term: Term, targets: Tensor, objective: Objective, device: torch.device
 ) -> dict[str, Any]:
     """Return a hash of each array. A function has none, so it is known by its response."""
     (f, weight), operator = term.batch(), term.operator

@@ -25,12 +25,12 @@ from torch import Tensor, nn
 
 from .._common.devices import computing_on
 from .._common.files import PathLike, read_archive, write_archive
-from ..fidelity import SolverTerm, SquaredError
+from ..fidelity import SquaredError, Term
 from ..nn import TGV
 from ..noise import BANDS, SHARES, Noise
 from ..problem import Problem
 from ..schemes import Scheme
-from ..solver import Counted
+from ..solver import FixedCount
 from ._network import Network
 
 SHIPPED, FOLDER = ("default", "best"), Path(__file__).parents[1] / "data/predictors"
@@ -178,18 +178,18 @@ class Predictor(nn.Module):
 
     # The rest serves the library, and is no part of the public interface.
 
-    def solver(self, iterations: int | None = None, backend: str = "auto") -> Counted:
+    def solver(self, iterations: int | None = None, backend: str = "auto") -> FixedCount:
         """Return the iteration, which the tiles of an image may share."""
-        return Counted(self.layer.log_steps.exp(), iterations or self.iterations, backend)
+        return FixedCount(self.layer.log_steps.exp(), iterations or self.iterations, backend)
 
-    def solvers(self, iterations: int | None = None, backend: str = "auto") -> list[Counted]:
+    def solvers(self, iterations: int | None = None, backend: str = "auto") -> list[FixedCount]:
         """Return the iteration for the luminance, and that for the chrominances."""
         own = self.solver(iterations, backend)
         factors = own.tau.new_tensor(self.colour_steps or 1)
-        return [own, Counted(own.tau * factors, own.count, backend)]
+        return [own, FixedCount(own.tau * factors, own.count, backend)]
 
     def solve(
-        self, G: SolverTerm, alpha1: Tensor, alpha0: Tensor, solver: Counted, boundary: str = "free"
+        self, G: Term, alpha1: Tensor, alpha0: Tensor, solver: FixedCount, boundary: str = "free"
     ) -> Tensor:
         """Return what the layer does, but check nothing, and keep the units.
 

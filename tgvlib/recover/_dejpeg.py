@@ -32,7 +32,7 @@ from ..images import Jpeg, read_jpeg
 from ..maps._predictor import Predictor, on_device, shipped
 from ..noise import has_jpeg_blocks
 from ..restore._solve import Box, Tile, in_blocks
-from ..solver import Counted
+from ..solver import FixedCount
 
 _FINE_STEP = 8  # grey levels. Smaller steps leave no blocks of their own that show
 
@@ -197,7 +197,7 @@ class Decoder(Predictor):
         return result if count == 3 else result[..., 0]
 
     def forward(  # type: ignore[override]
-        self, planes: Sequence[Coefficients], solver: Counted | None = None
+        self, planes: Sequence[Coefficients], solver: FixedCount | None = None
     ) -> Tensor:
         """Return the planes' pixels (B, C, H, W)."""
         unit, terms, *seen = self.inputs(planes)

@@ -36,7 +36,7 @@ from ..restore._prepare import (
     range_of,
 )
 from ..restore._solve import Tile, by_groups, in_blocks
-from ..solver import Counted
+from ..solver import FixedCount
 
 FACTORS = 2, 3, 4
 # A light is eight times as far from black as nine tenths of the pixels are.
@@ -135,7 +135,7 @@ class Enlarger(Predictor):
         super().__init__(*arguments, **options)
 
     def forward(  # type: ignore[override]
-        self, planes: Tensor, factor: int, solver: Counted | None = None
+        self, planes: Tensor, factor: int, solver: FixedCount | None = None
     ) -> Tensor:
         """Return planes (B, C, m, n) in `unit_of`, with `factor` times the rows and columns."""
         with in_full_precision(planes.device):

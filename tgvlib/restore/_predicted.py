@@ -26,7 +26,7 @@ from .._common.warnings import warn
 from ..fidelity import SquaredError
 from ..maps._network import MULTIPLE
 from ..maps._predictor import Predictor, as_predictor, describe, on_device
-from ..solver import MAX_ITER, Counted, Options, choose_backend, minimiser
+from ..solver import MAX_ITER, FixedCount, Options, choose_backend, minimise
 from ._prepare import Measured, range_of
 from ._solve import Side, Tile, in_tiles, tile_side
 from ._weights import Request
@@ -181,7 +181,7 @@ class Prediction:
             weights = [x * self._here(tile.cut(self.factor)) for x in weights]
         return [f, *weights]
 
-    def _solve_tile(self, tile: Tile, solvers: list[Counted], span: float) -> Tensor:
+    def _solve_tile(self, tile: Tile, solvers: list[FixedCount], span: float) -> Tensor:
         """Return a tile after the count of the solvers. Without any, solve to the tolerance."""
         options, changes = replace(tile.options(self.options), device=self.device), []
         rim = self._rim(tile)
@@ -194,7 +194,7 @@ class Prediction:
                     u = u.narrow(0, rim[2], f.shape[0]).narrow(1, rim[0], f.shape[1])
                 else:
                     scheme = self.predictor.scheme
-                    u = minimiser(wide(f), alpha1, alpha0, scheme, options, span / self.level)
+                    u = minimise(wide(f), alpha1, alpha0, scheme, options, span=span / self.level).u
                 changes.append(u - f)
                 bar.update()
         # Adding the change keeps the digits of the data.

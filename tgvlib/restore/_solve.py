@@ -23,7 +23,7 @@ from .._common.threads import results_of
 from .._common.warnings import warn
 from ..fidelity import DataTerm
 from ..schemes import Scheme, get_scheme
-from ..solver import Options, minimiser, pixels_that_fit
+from ..solver import Options, minimise, pixels_that_fit
 from ._prepare import range_of
 from ._weights import Settings, local_weights, log_settings
 
@@ -117,7 +117,7 @@ def solve_planes(
             if error_per_weight:  # an error that does not show needs no allowance for the seams
                 part = part._replace(tol_share=min(2 * part.tol_share, 1))
             G, own = term_of(part.cut(f), part), part.options(replace(options, tol=tol))
-            return minimiser(G, part.cut(alpha1), part.cut(alpha0), scheme, own, span)
+            return minimise(G, part.cut(alpha1), part.cut(alpha0), scheme, own, span=span).u
 
         periodic = options.boundary == "periodic"
         return in_tiles(solve_tile, f, side, seam, periodic=periodic, progress=options.progress)

@@ -1,21 +1,31 @@
-"""The ways to iterate, behind one interface, and the choice between them."""
+"""The ways to iterate, behind one interface: the choice between them, and their needs of memory."""
 
+import functools
 import math
+import warnings
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
-from .. import piggyback
-from ..fidelity import SolverTerm
-from ..problem import Coupling, Loss, Problem, State, Steps
-from ._compiled import ITERATIONS_PER_CALL, Compiled, iterate
+from .. import piggyback, primal_dual
+from .._common.arrays import Array, as_reals
+from .._common.devices import memory, require_memory
+from ..fidelity import Term
+from ..problem import Coupling, Inputs, Loss, Problem, State, Steps
 
 BACKENDS = ("auto", "torch", "numba", "compiled")
 # Estimates, since no GPU was at hand: an eager iteration takes 3 ns per pixel there, but at least
 # the time of its launches, and compiling takes a minute.
 _COMPILING, _LAUNCH_BOUND = 2e10, 130_000  # in pixels times iterations, and in pixels
+ITERATIONS_PER_CALL = 4
+_MOST_VARIANTS = 256  # each size, filter shape and data term is one, and PyTorch stops at 8
+_CACHED_PIXELS = 2**18  # the fused kernels work through a batch in pieces that fit the cache
+# The PyTorch iteration holds a state about this many times over. It may fill half of the device,
+# counted from the whole and not from what is free, so that equal calls are cut up equally.
+_COPIES, _SHARE = 10, 0.5
 
 
 class Iteration(Protocol):
@@ -44,11 +54,11 @@ class TorchIteration:
         self, problem: Problem, state: State, loss: Loss | None, adjoint: State, eager_budget: float
     ) -> None:
         self.problem, self.state, self.loss, self.adjoint = problem, state, loss, adjoint
-        self._coupling = problem.operator and Coupling(problem, state, loss, adjoint)
+        self._coupling = Coupling(problem, state, loss, adjoint) if problem.operator else None
         if self._coupling:  # it overwrites these two
             G = problem.G
             self.problem = replace(problem, G=G.with_data(G.f.contiguous().clone(), G.weight))
-            self.loss = loss and Loss(loss.slope, loss.offset.contiguous().clone())
+            self.loss = Loss(loss.slope, loss.offset.contiguous().clone()) if loss else None
         self._eager_budget = eager_budget
         self._compiled: Compiled | None = None
         self._compile_if_due()
@@ -60,7 +70,7 @@ class TorchIteration:
     def run(self, steps: Steps, count: int) -> None:
         """Take `count` iterations."""
         if self._coupling:  # the caller's operator runs between the iterations
-            data = self.problem.G.f, self.loss and self.loss.offset
+            data = self.problem.G.f, self.loss.offset if self.loss else None
             for _ in range(count):
                 self._coupling.ascend(self.state.u, self.adjoint.u, steps.rho, *data)
                 self._take(steps, 1, self.is_compiled)
@@ -86,7 +96,7 @@ class TorchIteration:
         return piggyback.filter_gradients(self.problem, self.state, self.adjoint, per_image=True)
 
 
-def choose_backend(backend: str, term: SolverTerm, device: torch.device) -> str:
+def choose_backend(backend: str, term: Term, device: torch.device) -> str:
     """Check the choice. "auto" stays open only on CUDA, where the job's length decides."""
     if backend not in BACKENDS:
         raise ValueError(f"Unknown backend {backend!r}. Choose one of {', '.join(BACKENDS)}.")
@@ -127,3 +137,93 @@ def start(
     auto = 0 if planned >= worthwhile else worthwhile
     budget = {"auto": auto, "torch": math.inf, "compiled": 0}[backend]
     return TorchIteration(problem, state, loss, adjoint, budget)
+
+
+def iterate(
+    problem: Problem, loss: Loss | None, steps: Steps, state: State, adjoint: State, count: int
+) -> tuple[State, State]:
+    """Take some iterations of Algorithm 1 or, given a loss, of Algorithm 2."""
+    for _ in range(count):
+        if loss is None:
+            state = primal_dual.step(problem, steps, state)
+        else:
+            state, adjoint = piggyback.step(problem, loss, steps, state, adjoint)
+    return state, adjoint
+
+
+@functools.cache
+def _fused() -> Callable[..., tuple[State, State]]:
+    return torch.compile(iterate, fullgraph=True, dynamic=False)
+
+
+class Compiled:
+    """`iterate` for one problem. Every number is a contiguous tensor, so no value recompiles it."""
+
+    def __init__(self, problem: Problem, loss: Loss | None) -> None:
+        G = problem.G.with_data(problem.G.f.contiguous(), problem.G.weight.contiguous())
+        names = "alpha1", "alpha0", "K", "L"
+        numbers: dict[str, Any] = {name: _packed(getattr(problem, name)) for name in names}
+        self.problem = replace(problem, G=G, **numbers)
+        self.loss = loss.map(_packed) if loss else None
+        _ = self.problem.operators, self.problem.shifts  # or tracing would have to make them
+        self.failed = False
+
+    def run(self, steps: Steps, state: State, adjoint: State, count: int) -> tuple[State, State]:
+        """Take `count` iterations: a multiple of `ITERATIONS_PER_CALL`, or one."""
+        rho: Any = steps.tau_u.new_full((), steps.rho)
+        tau_u, tau_L, tau_K, tau_slack, sigma = map(_packed, steps[:5])
+        packed = Steps(tau_u, tau_L, tau_K, tau_slack, sigma, rho)
+        states = state.map(_packed), adjoint.map(_packed) if self.loss else None
+        each = min(count, ITERATIONS_PER_CALL)
+        try:
+            from torch._dynamo import config  # slow to import, and not public in every PyTorch
+
+            with config.patch(cache_size_limit=_MOST_VARIANTS), torch.no_grad():
+                for _ in range(count // each):
+                    new, other = _fused()(self.problem, self.loss, packed, *states, each)
+                    states = new.map(_packed), other.map(_packed) if self.loss else None
+        except torch.OutOfMemoryError:
+            raise
+        except Exception as error:  # each link of the tool chain fails in a way of its own
+            result = iterate(self.problem, self.loss, steps, state, adjoint, count)
+            reason = next(filter(None, str(error).splitlines()), type(error).__name__)
+            message = f"torch.compile failed, so tgvlib runs uncompiled and more slowly: {reason}"
+            warnings.warn(message, RuntimeWarning, stacklevel=1)
+            self.failed = True
+            return result
+        return states[0], states[1] or adjoint
+
+
+def _packed(x: torch.Tensor) -> torch.Tensor:
+    """Return a contiguous tensor whose axes of length 1 have their usual strides too."""
+    return x.contiguous().view(-1).view(x.shape)
+
+
+def _fields(K: Array, L: Array) -> int:
+    """Return how many numbers a pixel has in a state, with the data and working space."""
+    return 3 + len(L) * (1 + L.shape[1]) + len(K) * (3 + K.shape[1])
+
+
+def pixels_that_fit(device: torch.device, K: Array, L: Array, itemsize: int = 4) -> int:
+    """Return how many pixels the PyTorch iteration may take at a time."""
+    return int(_SHARE * memory(device)[1] / (_COPIES * itemsize * _fields(K, L)))
+
+
+def images_at_a_time(problem: Problem, in_torch: bool, with_adjoint: bool = False) -> int:
+    """Return into how large pieces a batch is cut."""
+    f, pixels = problem.G.f, _CACHED_PIXELS
+    if in_torch:
+        pixels = pixels_that_fit(f.device, problem.K, problem.L, f.itemsize * (1 + with_adjoint))
+    return max(1, pixels // f[0].numel())
+
+
+def check_memory(inputs: Inputs, device: torch.device, unrolled: int = 0) -> None:
+    """Refuse a problem whose state alone, twice over and in float32, would not fit in memory.
+
+    Autograd keeps more than that for each iteration that it unrolls.
+    """
+    need = as_reals(inputs.f).numel() * 8 * _fields(inputs.K, inputs.L)
+    remedy = "Lower max_iter, or pass a tolerance"
+    require_memory(need * unrolled, device, f"Unrolling {unrolled} iterations", remedy)
+    remedy = "Crop the image, or take fewer filters. `denoise` works in tiles, at any size"
+    require_memory(need, device, "This solve", remedy)

@@ -1,4 +1,4 @@
-"""Adapts the FFT solver's steps to how the fields move, so that nobody has to tune one."""
+"""Adapts the steps to how the fields move, so that nobody has to tune one."""
 
 import math
 from typing import NamedTuple
@@ -12,9 +12,19 @@ from .._common.torus import filtered_norm
 from .._common.weights import smallest
 from ..problem import Problem, State
 
-_LARGEST_CHANGE = 100  # of a step at one look, since a block at rest suggests a step of zero
+_LARGEST_CHANGE = 100  # of a step at one check, since a block at rest suggests a step of zero
 _SMALLEST_CHANGE = 1.5  # a new σ costs several iterations, so less is not worth making
 _LARGE_WEIGHT = 0.1  # above this, p tolerates an imbalance in proportion to its size
+
+
+def step_factors(tau: Tensor, moved: Tensor, pushed: Tensor) -> Tensor:
+    """Return by what factor each step differs from its unknown's movement over that of its force.
+
+    The iteration contracts ``Σ |x − x*|² / τ + τ |A*(p − p*)|²``. That ratio minimises the sum, if
+    the last movement is a guide to the distance still to go.
+    """
+    change = (moved / pushed / tau).nan_to_num(1.0, 1.0)
+    return change.clamp(1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
 
 
 class Movement(NamedTuple):
@@ -26,11 +36,8 @@ class Movement(NamedTuple):
 
 def _norms(field: Tensor) -> Tensor:
     # Summing row by row keeps float32 accurate, and needs no contiguous copy.
-    return (
-        wide(torch.linalg.vector_norm(as_reals(field).flatten(field.ndim - 1), dim=-1))
-        .flatten(1)
-        .norm(dim=1)
-    )
+    rows = torch.linalg.vector_norm(as_reals(field).flatten(field.ndim - 1), dim=-1)
+    return wide(rows).flatten(1).norm(dim=1)
 
 
 def movement(problem: Problem, now: State, before: State) -> Movement:
@@ -63,14 +70,12 @@ def unmet(problem: Problem, tau: Tensor, moved: Movement, iterations: int) -> Te
 
 
 def rebalance(problem: Problem, tau: Tensor, moved: Movement, hold_u: bool) -> Tensor:
-    """Set each step to the ratio of its block's movement to that of its force.
+    """Return the next steps of the FFT solver.
 
-    The FFT solver contracts ``Σ |x − x*|² / τ + τ |A*(p − p*)|²``. That ratio minimises the sum,
-    if the last movement is a guide to the distance still to go. A u that comes from a coarser grid
-    rings at first, and adapting to that would pump the ringing up: `hold_u` prevents it.
+    A u that comes from a coarser grid rings at first, and adapting to that would pump the ringing
+    up: `hold_u` prevents it.
     """
-    change = (moved.primal / moved.dual / tau).nan_to_num(1.0, 1.0)
-    change = change.clamp(1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
+    change = step_factors(tau, moved.primal, moved.dual)
     if hold_u:
         change[:, 0] = 1
     worthwhile = change.log().abs().amax(1, keepdim=True) > math.log(_SMALLEST_CHANGE)

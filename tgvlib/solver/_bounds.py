@@ -8,15 +8,17 @@ import torch
 from torch import Tensor
 
 from .. import spectral
-from .._common.arrays import per_image, products
+from .._common.arrays import per_image, products, within
 from .._common.devices import move
-from .._common.weights import varies
+from .._common.torus import power
+from .._common.weights import largest, varies
 from ..problem import Problem, State, lengths
-from ._memory import images_at_a_time
+from ._backends import images_at_a_time
 
 _ROUNDING = 1e-12  # a residual this small, beside the terms that make it up, counts as none
 _LOCAL_ROUNDS = 4
 _SINGULAR = 1e-12  # modes on which the symbol is this much below its peak count as lost
+_RAMP_ROUNDING = 1e-14  # the second differences of a ramp that was computed in float64
 
 
 def cost(problem: Problem, state: State) -> Tensor:
@@ -145,3 +147,24 @@ def bounds(problem: Problem, state: State) -> tuple[Tensor, Tensor]:
         pairs.append(torch.stack([lower_bound(part, wide), upper_bound(part, wide)]))
     lower, upper = torch.cat(pairs, 1)
     return lower * (1 - _ROUNDING), upper * (1 + _ROUNDING)
+
+
+def costs_nothing(problem: Problem) -> Tensor:
+    """Return for which images the data has zero TGV, and so is its own minimiser."""
+    canvas, f = problem.canvas, problem.G.f
+    # One curved row settles it, and spares a large image all of its second differences.
+    middle = [slice(n // 2, n // 2 + 1) for n in canvas.shape[:-1]]
+    row = within(canvas.crop(f), [*middle, slice(None)]).flatten(1)
+    bends = row.real.new_zeros(len(row))
+    if row.shape[1] > 2:
+        bends = row.diff(n=2).abs().sum(1) / canvas.spacing[-1] ** 2
+    free = bends <= _RAMP_ROUNDING * row.shape[1]
+    if not f.is_cpu or free.any():
+        free = (canvas.E(canvas.D(f)) * problem.valid).abs().flatten(1).amax(1) <= _RAMP_ROUNDING
+    if not torch.cat([largest(problem.alpha1), largest(problem.alpha0)]).all():
+        for alpha, bank in ((problem.alpha1, problem.L), (problem.alpha0, problem.K)):
+            # A zero weight lets its field absorb everything, unless the filters lose some mode.
+            gains = power(bank, problem.canvas.size).flatten(1)
+            weakest = gains.amin(1) if problem.canvas.boundary == "periodic" else gains.amax(1)
+            free |= (largest(alpha) == 0) & (weakest > 1e-12 * gains.max()).all()
+    return free & problem.G.least_at_data

@@ -1,148 +1,140 @@
-"""The loop around the iteration."""
+"""The one loop: iterate, estimate the error, adapt the steps, and stop.
 
-from collections.abc import Iterator
+It drives TGV's primal-dual iteration, TV's and the Douglas–Rachford method. Each is a `Method`.
+"""
+
+import math
+import numbers
+from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .. import primal_dual, spectral
-from .._common.weights import varies
-from ..problem import Loss, Problem, State, Steps
-from . import _balance
-from ._backends import start
-from ._compiled import ITERATIONS_PER_CALL
-from ._options import Options
-from ._progress import Progress
-from ._run import Run
-from ._stopping import Distance, Estimator, Gauge
+from .._common.devices import CPU, Device
+from .._common.progress import progress_bar
+from .._common.spacing import Lengths
 
-_SHORTEST_STRIDE = 10  # iterations between two looks, which each cost a few iterations
+MAX_ITER = 200_000
+METHODS = ("auto", "diagonal", "symbol", "fft", "multiscale")
+_SHORTEST_STRIDE = 10  # iterations between two checks, which each cost a few iterations
 _BAR_STRIDE = 64  # iterations between two updates of the progress bar
 
 
-def run_to_the_end(batch: "Batch", progress: Progress) -> Iterator[tuple[Tensor, Run]]:
-    """Yield the numbers of the images as they finish, with their runs."""
-    while batch.unfinished.any():
-        batch.iterate(progress)
-        batch.adopt(batch.estimate_error(), batch.better_steps())
-        yield from batch.retire_finished()
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The keyword arguments of `solve` that travel on to the iteration."""
+
+    boundary: str = "free"
+    tol: float = 1e-3
+    max_iter: int = MAX_ITER
+    backend: str = "auto"
+    method: str = "auto"
+    progress: bool = True
+    device: Device = None
+    spacing: Lengths = None
+
+    def __post_init__(self) -> None:
+        check_limits(self.tol, self.max_iter)
+        object.__setattr__(self, "tol", float(self.tol))
+        object.__setattr__(self, "max_iter", int(self.max_iter))
+        if self.method not in METHODS:
+            raise ValueError(f"Unknown method {self.method!r}. Choose one of {', '.join(METHODS)}.")
+
+    def bar(self) -> AbstractContextManager[Any]:
+        """Return the progress bar of a solve. How long a tolerance will take, nobody knows."""
+        return progress_bar(None if self.tol else self.max_iter, self.progress)
 
 
-class Batch:
-    """The images that are still iterating by one method."""
+def check_limits(tol: Any, max_iter: Any) -> None:
+    """Refuse a tolerance or an iteration limit that makes no sense."""
+    if not isinstance(tol, numbers.Real):
+        raise TypeError(f"tol is {tol!r}. Pass a number, such as 1e-3.")
+    if not 0 <= float(tol) < math.inf:
+        raise ValueError(f"tol is {tol}. Pass a finite number of zero or more, such as 1e-3.")
+    if not isinstance(max_iter, numbers.Integral):
+        raise TypeError(f"max_iter is {max_iter!r}. Pass an integer, such as 10_000.")
+    if max_iter < 0:
+        raise ValueError(f"max_iter is {max_iter}. Pass a count of zero or more.")
 
-    steps: Steps | None  # worked out when they are first needed
 
-    def __init__(
-        self,
-        images: Tensor,
-        problem: Problem,
-        run: Run,
-        loss: Loss | None,
-        gauge: Gauge,
-        options: Options,
-    ) -> None:
-        """Take some of a problem's images, and give them the canvas and state of the method."""
-        self.images, self.options, self.count = images, options, 0
-        self.unfinished = torch.ones_like(images, dtype=torch.bool)
-        self.fft = options.method in ("fft", "multiscale")
-        problem, run = problem.take(images), run.take(images)
-        if self.fft:
-            run.tau = torch.where(run.tau.isnan(), spectral.first_fft_tau(problem), run.tau)
-        else:
-            problem = problem.on(problem.canvas.tight())
-            u, v_L, v_K, p, _ = run.state.map(problem.canvas.refit)
-            run.state = State(u, v_L, v_K, p * problem.valid, problem.zeros().slack)
-            run.adjoint, run.tau = run.adjoint.map(problem.canvas.refit), run.tau * torch.nan
-        self.problem, self.run = problem, run
-        self.loss = loss and loss.take(images).map(problem.canvas.refit)
-        self._start()
-        age = run.age + run.iterations
-        self.estimator = Estimator(gauge, self.iteration, age, options.tol, self.fft)
+class Method(ABC):
+    """An iteration on a batch of images, as the loop sees it."""
 
-    def iterate(self, progress: Progress) -> None:
-        """Run until the next look at the error, and note how far the fields moved."""
-        run, options = self.run, self.options
-        # Looks come after a quarter of the run so far, and after an even number of iterations,
-        # because over-relaxation overshoots on every other one.
-        stride = max(_SHORTEST_STRIDE, self.count // 8 * 2)
-        if self.iteration.is_compiled:
-            stride += -stride % ITERATIONS_PER_CALL
-        left = options.max_iter - int(run.iterations[self.unfinished].max())
-        self.stride = min(stride, left) if options.tol or self.fft else left
-        self.steps = steps = self.steps or self._choose_steps()
-        before = self._watched().map(torch.clone) if self.fft else None
-        for first in range(0, self.stride, _BAR_STRIDE):
-            count = min(_BAR_STRIDE, self.stride - first)
-            self.iteration.run(steps, count)
-            run.iterations = run.iterations + count
-            progress.show(self.images, run)
-        self.count += self.stride
-        run.state, run.adjoint = self.iteration.state, self.iteration.adjoint
-        with torch.no_grad():
-            self.movement = before and _balance.movement(self.problem, self._watched(), before)
+    adaptive = False  # whether it needs its checks even without a tolerance, to adapt its steps
 
-    @torch.no_grad()
-    def estimate_error(self) -> Tensor:
-        """Judge by how far the readings still move and, for u, by how far the other fields do."""
-        error = self.estimator.look(self.iteration, self.count)
-        if self.movement and isinstance(self.estimator.gauge, Distance):
-            force = _balance.imbalance(self.problem, self.run.tau, self.movement, self.stride)
-            error = self.estimator.allow_for_drift(error, force, self.problem, self.count)
-            if varies(self.problem.alpha1) or varies(self.problem.alpha0):
-                residual = _balance.unmet(self.problem, self.run.tau, self.movement, self.stride)
-                error = self.estimator.allow_for_uneven_maps(error, residual, self.problem)
-        return error
+    @property
+    def multiple(self) -> int:
+        """Checks come after a multiple of this count. Over-relaxation overshoots in turns."""
+        return 2
 
-    @torch.no_grad()
-    def better_steps(self) -> Tensor:
-        """Let the FFT solver's steps follow the movement. The plain steps never change."""
-        if not self.movement:
-            return self.run.tau
-        hold_u = self.options.method == "multiscale"
-        return _balance.rebalance(self.problem, self.run.tau, self.movement, hold_u)
+    @abstractmethod
+    def run(self, count: int) -> None:
+        """Take this many iterations."""
 
-    def adopt(self, error: Tensor, tau: Tensor) -> None:
-        """Fetch the errors, and whether the steps changed, in the look's only wait for a GPU."""
-        changed = (tau != self.run.tau).any().to(error)
-        fetched = torch.cat([error, changed[None]]).cpu()
-        if fetched.isnan().any():
-            raise FloatingPointError(
-                "The iteration overflowed. Scale the filters and weights towards 1."
-            )
-        self.run.error, self.run.tau = fetched[:-1], tau
-        if self.fft and fetched[-1]:
-            self.steps = None
+    @abstractmethod
+    def error(self, count: int) -> Tensor:
+        """Return the error of each image, now that `count` iterations have been taken in all."""
 
-    def retire_finished(self) -> Iterator[tuple[Tensor, Run]]:
-        """Yield the images that have converged or reached the limit, and keep the others."""
-        done = (self.run.error <= self.options.tol) | (self.run.iterations >= self.options.max_iter)
-        finished = (done & self.unfinished).nonzero()[:, 0]
-        if not len(finished):
-            return
-        yield self.images[finished], self.run.take(finished)
-        self.unfinished &= ~done
-        # A compiled iteration carries its finished images along, which beats compiling again.
-        if self.unfinished.any() and not self.iteration.is_compiled:
-            rest = self.unfinished.nonzero()[:, 0]
-            self.images, self.unfinished = self.images[rest], self.unfinished[rest]
-            self.problem, self.run = self.problem.take(rest), self.run.take(rest)
-            self.loss = self.loss and self.loss.take(rest)
-            self.estimator.keep(rest)
-            self._start()
+    def rebalance(self) -> Tensor | bool:
+        """Adapt the steps to the last stride, and return whether that needs a `restart`."""
+        return False
 
-    def _start(self) -> None:
-        run, planned = self.run, 0 if self.options.tol else self.options.max_iter
-        backend = self.options.backend
-        self.iteration = start(backend, self.problem, run.state, self.loss, run.adjoint, planned)
-        self.steps = None
+    def restart(self) -> None:  # noqa: B027
+        """Work out anew what depends on the steps."""
 
-    def _choose_steps(self) -> Steps:
-        if self.fft:
-            return spectral.steps_for(self.problem, self.run.tau)
-        if self.options.method == "diagonal":
-            return primal_dual.diagonal_steps(self.problem)
-        return spectral.symbol_steps(self.problem)
+    def retire(self, finished: Tensor, unfinished: Tensor) -> Tensor:
+        """Learn which images have just finished, and return which of them all it still holds."""
+        return torch.ones_like(finished)
 
-    def _watched(self) -> State:
-        return self.iteration.adjoint if self.loss else self.iteration.state
+
+def converge(
+    method: Method, options: Options, bar: Any, images: int, before: Tensor | int = 0
+) -> tuple[Tensor, Tensor]:
+    """Iterate until each image is within the tolerance, or has had `max_iter` iterations.
+
+    `before` counts those that each has had already. Return the new counts, and the errors. Both
+    stay on the CPU, so that deciding what to do next waits for a GPU only once in each round.
+    """
+    held = torch.arange(images, device=CPU)
+    iterations, count = torch.zeros_like(held) + before, 0
+    errors = torch.full_like(iterations, math.inf, dtype=torch.float64)
+    unfinished = torch.ones_like(iterations, dtype=torch.bool)
+    while unfinished.any():
+        stride = options.max_iter - int(iterations[unfinished].max())
+        if options.tol or method.adaptive:  # check again after a quarter of the run so far
+            quarter = max(_SHORTEST_STRIDE, count // 8 * 2)
+            stride = min(stride, quarter + -quarter % method.multiple)
+        for first in range(0, stride, _BAR_STRIDE):
+            method.run(piece := min(_BAR_STRIDE, stride - first))
+            bar.update(piece)
+        count += stride
+        iterations[unfinished] += stride
+
+        error, changed = _check(method, count)
+        if options.tol:
+            errors[held] = torch.where(unfinished[held], error, errors[held])
+        if (worst := float(errors.max())) < math.inf:
+            bar.set_postfix_str(f"error {worst:.1e} for tol {options.tol:.1e}", refresh=False)
+        finished = unfinished & ((errors <= options.tol) | (iterations >= options.max_iter))
+        unfinished &= ~finished
+        if finished.any():
+            held = held[method.retire(finished[held], unfinished[held])]
+        if changed and unfinished.any():
+            method.restart()
+    return iterations, errors
+
+
+@torch.no_grad()
+def _check(method: Method, count: int) -> tuple[Tensor, bool]:
+    """Fetch the errors, and whether the steps have changed, in one wait."""
+    error = method.error(count)
+    changed = torch.as_tensor(method.rebalance()).to(error)
+    fetched = torch.cat([error, changed[None]]).cpu().double()
+    if fetched.isnan().any():
+        raise FloatingPointError(
+            "The iteration overflowed. Scale the filters and weights towards 1."
+        )
+    return fetched[:-1], bool(fetched[-1])

@@ -1,21 +1,82 @@
-"""The function `solve`: its arguments, and the bounds that come with its result."""
+"""The way of one solve: into the solver's units, through the iteration, and back."""
 
 import functools
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import torch
+from torch import Tensor
 
 from .._common.arrays import Array, Weight, like
-from .._common.devices import Device, computing_on, exact_device
+from .._common.autograd import uncompiled
+from .._common.devices import CPU, Device, choose_device, computing_on, exact_device, has_float64
 from .._common.files import PathLike
 from .._common.spacing import Lengths
-from ..problem import refuse_colour
+from .._common.warnings import advise, warn_if_unconverged
+from .._common.weights import largest
+from ..fidelity import DataTerm, Units, refuse_colour, term_and_spacing
+from ..problem import Inputs, Problem, in_the_callers_units
 from ..schemes import DEFAULT, Scheme
-from ._bounds import bounds
-from ._minimise import REMEDY, minimise
-from ._options import MAX_ITER, Options
-from ._result import Result
-from ._trivial import costs_nothing
+from ._autograd import Solved, implicitly
+from ._backends import check_memory, choose_backend
+from ._bounds import bounds, costs_nothing
+from ._driver import coarse_start_pays, drive, start_coarsely
+from ._loop import MAX_ITER, Options
+from ._start import Run, WarmStart, layout_of, resumed
+from ._stopping import Distance
+
+# float32 serves tolerances down to the first, and down to the second times the size of p.
+_FLOAT32_TOL, _FLOAT32_TOL_PER_SIZE = 1e-4, 4e-6
+_REMEDY = "Solve fewer or smaller images at a time, give `denoise` a smaller tile"
+
+
+class _WhenAskedFor:
+    """A field that may be given as a function, which is then called when it is first read."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __set__(self, result: "Result", value: Array) -> None:
+        vars(result)[self.name] = value
+
+    def __get__(self, result: "Result | None", owner: type) -> Array:
+        if result is None:
+            raise AttributeError(self.name)  # which tells `dataclass` that there is no default
+        if callable(value := vars(result)[self.name]):
+            vars(result)[self.name] = value()
+        return vars(result)[self.name]
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """What `solve` found. Pass it as `init` to start another solve from here.
+
+    Attributes
+    ----------
+    u : array or tensor
+        The minimiser, in the shape of the data.
+    converged : bool
+        Whether every image met the tolerance.
+    iterations : int
+        How many iterations the slowest image took.
+    lower : array or tensor
+        A lower bound on each image's minimum, whether or not the solve converged. It is ``-inf``
+        where none is available: for pixels without data, for operators, and for your own terms.
+    upper : array or tensor
+        An upper bound, likewise. It is infinite if the filters cannot represent what is left of
+        the residual. The bounds can cost as much as the solve, so they are worked out when you
+        first read one.
+    """
+
+    u: Array = field(repr=False)
+    converged: bool
+    iterations: int
+    lower: Array = _WhenAskedFor()
+    upper: Array = _WhenAskedFor()
+    _memory: WarmStart = field(repr=False)  # type: ignore[misc]  # those two are no defaults
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"lower": self.lower, "upper": self.upper}
 
 
 def solve(
@@ -125,21 +186,122 @@ def solve(
         spacing=spacing,
     )
     refuse_colour(data, spacing)
-    u, term, problem, memory = minimise(data, alpha1, alpha0, scheme, options, init)
-    run, units, dims = memory.run, memory.units, problem.canvas.dims
-    problem = replace(problem, K=problem.K.clone(), L=problem.L.clone())  # a caller may train them
+    return minimise(data, alpha1, alpha0, scheme, options, init=init, settle_bounds=True)
 
-    @functools.cache
-    def both() -> list[Array]:
-        where = exact_device(run.tau.device)
-        with computing_on(where, REMEDY), torch.no_grad():
-            exact = problem.to(where, torch.float64)
-            zero, scale = costs_nothing(exact), (units.range * units.force).flatten().to(where)
-            return [
-                like((bound.masked_fill(zero, 0) * scale).view(term.shape[:-dims]), term.given)
-                for bound in bounds(exact, run.state)
-            ]
 
-    lower, upper = both() if dims == 2 else (lambda: both()[0], lambda: both()[1])
-    converged, iterations = bool((run.error <= tol).all()), int(run.iterations.max())
-    return Result(like(u, term.given), converged, iterations, lower, upper, memory)
+@uncompiled
+def minimise(
+    data: Array,
+    alpha1: Weight,
+    alpha0: Weight,
+    scheme: Scheme | PathLike,
+    options: Options,
+    *,
+    init: Result | None = None,
+    span: float | None = None,
+    settle_bounds: bool = False,
+) -> Result:
+    """Do the work of `solve`. `span` replaces the range of data that is only a part of an image.
+
+    With `settle_bounds`, an image's bounds are not put off if they would run the user's code.
+    """
+    term, _ = term_and_spacing(data, options.spacing)
+    device = choose_device(options.device, term.f)
+    if options.backend == "numba" and options.device is None:
+        device = term.f.device
+    choose_backend(options.backend, term, device)
+    if not has_float64(term.f.device):
+        term = term.to(CPU, term.f.dtype)
+    inputs = Inputs.of(term, alpha1, alpha0, scheme, options.boundary, options.spacing)
+    way = _way_back(inputs, may_unroll=isinstance(data, DataTerm) and not options.tol)
+    check_memory(inputs, device, options.max_iter if way == "unrolled" else 0)
+
+    if way == "unrolled":
+        solved, exact = _iterate(inputs, device, replace(options, backend="torch"), init, span)
+    else:
+        with torch.no_grad():
+            solved, exact = _iterate(inputs.detach(), device, options, init, span)
+    u = implicitly(solved, inputs) if way == "Algorithm 2" else solved.u
+
+    run, units = solved.run.detach(), Units(*map(Tensor.detach, solved.units))
+    exact = replace(exact, K=exact.K.clone(), L=exact.L.clone())  # a caller may train them
+    shape, given = term.shape[: -term.dims], term.given
+    both = functools.cache(lambda: _bounds(exact, run, units))
+    if settle_bounds and term.runs_users_code and term.dims == 2:
+        both()
+    return Result(
+        u=like(u.view(term.shape), given),
+        converged=bool((run.error <= options.tol).all()),
+        iterations=int(run.iterations.max()),
+        lower=lambda: like(both()[0].view(shape), given),
+        upper=lambda: like(both()[1].view(shape), given),
+        _memory=WarmStart(run, units, layout_of(inputs)),
+    )
+
+
+def _way_back(inputs: Inputs, may_unroll: bool) -> str | None:
+    """Return how gradients will be found, if any is wanted."""
+    term, usual = inputs.term, any(x.requires_grad for x in (inputs.f, *inputs.parameters))
+    if not (torch.is_grad_enabled() and (usual or term.requires_grad)):
+        return None
+    if may_unroll:
+        return "unrolled"
+    if term.has_slope:
+        return "Algorithm 2"
+    message = (
+        f"No gradient passes through {term.name} at a tolerance. Pass tol=0 and a count as "
+        "max_iter, and autograd unrolls the iterations. If you need none, use torch.no_grad()."
+    )
+    if usual:
+        raise ValueError(message)
+    advise(message)  # only a parameter of the user's own term asks for one
+    return None
+
+
+def _iterate(
+    inputs: Inputs, device: torch.device, options: Options, init: Result | None, span: float | None
+) -> tuple[Solved, Problem]:
+    """Set the problem up in float64 beside the data, and only then move it to the device."""
+    units = inputs.units(span)
+    with computing_on(device, _REMEDY), options.bar() as bar:
+        exact = inputs.problem(units)
+        dtype = _working_precision(exact, options.tol) if options.tol else inputs.f.real.dtype
+        if options.tol and dtype == torch.float64 and not has_float64(device):
+            device = CPU
+        problem = exact.to(device, dtype)
+        options = replace(options, backend=choose_backend(options.backend, inputs.term, device))
+        trivial = costs_nothing(exact).cpu() & (options.tol > 0)
+
+        run = Run.cold(problem)
+        if isinstance(init, Result):
+            fresh = WarmStart(run, units, layout_of(inputs))
+            run = resumed(init._memory, init.converged, fresh, trivial)
+        elif init is not None:
+            raise TypeError(
+                f"init is a {type(init).__name__}. Pass the Result of an earlier solve."
+            )
+        elif not trivial.any() and coarse_start_pays(problem, options):
+            options = replace(options, method="multiscale")
+            run = start_coarsely(problem, options, bar)
+        run.error = run.error.masked_fill(trivial, 0)
+        run = drive(problem, run, Distance(), options, bar)
+    warn_if_unconverged("solve", run.error, options.tol, options.max_iter)
+    u = in_the_callers_units(run.state.u, problem.G, problem.canvas, inputs.f, units)
+    return Solved(u, problem, run, units, options), exact
+
+
+def _working_precision(problem: Problem, tol: float) -> torch.dtype:
+    """Return float32 if its rounding stays far below the tolerance. Strong weights amplify it."""
+    size_of_p = problem.effective_weights(largest)[1].max()
+    size = float(size_of_p.maximum(problem.G.f.abs().max()))  # counts are not centred
+    enough = tol >= max(_FLOAT32_TOL, _FLOAT32_TOL_PER_SIZE * size)
+    return torch.float32 if enough else problem.K.dtype
+
+
+def _bounds(exact: Problem, run: Run, units: Units) -> list[Tensor]:
+    """Return the lower and the upper bound of each image, in the caller's units."""
+    where = exact_device(run.tau.device)
+    with computing_on(where, _REMEDY), torch.no_grad():
+        problem = exact.to(where, torch.float64)
+        zero, scale = costs_nothing(problem), (units.range * units.force).flatten().to(where)
+        return [bound.masked_fill(zero, 0) * scale for bound in bounds(problem, run.state)]

@@ -1,4 +1,4 @@
-"""The module itself."""
+"""The solver as a layer of a network."""
 
 import numbers
 from dataclasses import replace
@@ -7,15 +7,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._common.arrays import Weight, like
-from .._common.autograd import uncompiled
-from .._common.devices import computing_on
-from .._common.files import PathLike
-from ..fidelity import DataTerm
-from ..grid import check_boundary
-from ..problem import Inputs, Problem, term_and_spacing
-from ..schemes import DEFAULT, Scheme, as_numpy, get_scheme
-from ..solver import Counted, Options, in_the_callers_units, minimise
+from ._common.arrays import Weight
+from ._common.autograd import uncompiled
+from ._common.devices import computing_on
+from ._common.files import PathLike
+from .fidelity import DataTerm, term_and_spacing
+from .grid import check_boundary
+from .problem import Inputs, in_the_callers_units
+from .schemes import DEFAULT, Scheme, as_numpy, get_scheme
+from .solver import FixedCount, Options, minimise
+
+__all__ = ["TGV"]
+
 
 # Of u, v_L, v_K and the slack, in the solver's units. They set only the pace.
 _STEPS = 1.5, 0.4, 0.06, 0.18
@@ -105,19 +108,19 @@ class TGV(torch.nn.Module):
         """
         scheme = Scheme(self.K, self.L)
         options = Options(boundary=self.boundary, tol=self.tol, progress=False)
-        term, cell = term_and_spacing(data, None)
-        if self.iterations is None or cell.dims == 3:
+        term, _ = term_and_spacing(data)
+        if self.iterations is None or term.dims == 3:
             if self.iterations:  # the quick route is for images
                 options = replace(options, tol=0, max_iter=self.iterations, method="fft")
-            given = data if isinstance(data, DataTerm) else term  # a term, so that it is unrolled
-            return like(minimise(given, alpha1, alpha0, scheme, options).u, term.f)
+            term.given = term.f  # a layer returns a tensor, whatever it was given
+            return minimise(term, alpha1, alpha0, scheme, options).u
 
         device, dtype = term.f.device, term.f.real.dtype
         with computing_on(device, "Take a smaller batch, or fewer iterations"):
-            inputs = Inputs.of(term.f, alpha1, alpha0, get_scheme(scheme, 2))
-            units = term.units(inputs.smaller_weight())
-            problem = Problem.in_units(term, inputs, units, self.boundary).to(device, dtype)
-            u = Counted(self.log_steps.exp(), self.iterations)(problem)
+            inputs = Inputs.of(term, alpha1, alpha0, scheme, self.boundary)
+            units = inputs.units()
+            problem = inputs.problem(units).to(device, dtype)
+            u = FixedCount(self.log_steps.exp(), self.iterations)(problem)
             u = in_the_callers_units(u, problem.G, problem.canvas, inputs.f, units)
         return u.view(term.shape)
 
