@@ -16,10 +16,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from . import grid
-from ._common.arrays import on_each_part, within
+from ._common.arrays import on_each_part, varies, within
 from ._common.devices import move
 from ._common.torus import correlate, correlate_adjoint, has_slow_convolution, weights_of, wrap
-from ._common.weights import varies
 from .fidelity import Term
 
 

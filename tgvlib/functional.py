@@ -8,10 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._common.arrays import Array, Weight, as_images, as_tensor, products
+from ._common.arrays import (
+    Array,
+    Lengths,
+    Spacing,
+    Weight,
+    as_images,
+    as_tensor,
+    products,
+    shape_of,
+)
 from ._common.devices import Device, choose_device, computing_on, exact_device, move
 from ._common.files import PathLike
-from ._common.spacing import Lengths, Spacing, shape_of
 from ._common.warnings import warn_if_unconverged
 from .fidelity import KnownPixels, Units
 from .grid import D2

@@ -23,8 +23,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._common.arrays import numpy_too
-from ._common.spacing import Lengths, checked_lengths
+from ._common.arrays import Lengths, checked_lengths, numpy_too
 
 __all__ = [
     "BOUNDARIES",

@@ -15,12 +15,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._common.arrays import Array, Weight, as_tensor, like, per_image, squares
+from ._common.arrays import (
+    Array,
+    Lengths,
+    Weight,
+    as_maps,
+    as_tensor,
+    like,
+    per_image,
+    squares,
+    typical,
+)
 from ._common.devices import move
 from ._common.files import PathLike
-from ._common.spacing import Lengths
 from ._common.torus import gain, half_pixel_shift
-from ._common.weights import as_maps, typical
 from .canvas import Canvas, Operators, laid_on
 from .fidelity import Map, Operator, Pull, Term, Units, term_and_spacing
 from .grid import pairs

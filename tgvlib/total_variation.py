@@ -6,10 +6,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._common.arrays import Array, Weight, as_float_image, as_images, like, per_image, products
+from ._common.arrays import (
+    Array,
+    Weight,
+    as_float_image,
+    as_images,
+    as_maps,
+    like,
+    per_image,
+    products,
+    typical,
+)
 from ._common.devices import Device, choose_device, move
 from ._common.warnings import advise, warn_if_unconverged
-from ._common.weights import as_maps, typical
 from .canvas import Canvas
 from .fidelity import DataTerm, Pull, Term, refuse_colour, term_and_spacing
 from .grid import D, D_adjoint

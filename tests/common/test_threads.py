@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from tgvlib import denoise
-from tgvlib._common.threads import results_of
+from tgvlib._common.devices import results_of
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="elsewhere they may take turns")
 

@@ -1,15 +1,19 @@
-"""Arrays at the library's door: NumPy or PyTorch in, the same kind out."""
+"""Arguments at the library's door: arrays, weights and the size of a pixel.
+
+NumPy or PyTorch goes in, and the same kind comes out.
+"""
 
 import functools
+import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .devices import has_float64, move
-from .threads import survive_a_fork
+from . import limits
+from .devices import has_float64, move, survive_a_fork
 from .warnings import advise
 
 # A NumPy array, a tensor, or anything that NumPy can turn into an array.
@@ -190,3 +194,143 @@ def numpy_too(function: Callable[..., Tensor]) -> Callable[..., Array]:
         )
 
     return wrapper
+
+
+def as_weights(weight: Weight, name: str, batch: tuple[int, ...], device: torch.device) -> Tensor:
+    """Return one weight, or one per image, as a vector over the flattened batch."""
+    remedy = "Pass one number" + f", or one for each image, in shape {batch}" * bool(batch)
+    weights = _checked(weight, name, [batch], remedy)
+    return move(weights.broadcast_to(batch).reshape(-1), device, torch.float64)
+
+
+def as_map(weight: Weight, name: str, shape: tuple[int, ...], filters: bool = False) -> Tensor:
+    """Return one number, or a map for one image of this shape, on the weight's own device.
+
+    With `filters` it may also have a map for each filter, whose number is checked later.
+    """
+    remedy = f"Pass one number, or a map of shape {shape}, without an axis for the channels"
+    values, fitting = as_tensor(0 if weight is None else weight, name), [shape]
+    if filters:
+        remedy += f", or one for each of n filters, in shape (n, {str(shape)[1:]}"
+        fitting += [(len(values), *shape)] if values.ndim > len(shape) else []
+    weights = _checked(weight, name, [(), *fitting], remedy)
+    return move(weights, weights.device, torch.float64)
+
+
+def as_maps(weight: Weight, name: str, images: Tensor, dims: int, filters: int = 1) -> Tensor:
+    """Return a weight in the shape (B, 1, filters, M, N), with length 1 where it does not vary.
+
+    That shape multiplies the lengths of a field v. A map has all its spatial axes, or none.
+    """
+    batch, sides = tuple(images.shape[:-dims]), tuple(images.shape[-dims:])
+    per_pixel, per_filter = (*batch, *sides), (*batch, filters, *sides)
+    remedy = "Pass one number" + f", one for each image in shape {batch}" * bool(batch)
+    remedy += f", a map of shape {per_pixel}"
+    remedy += f", or a map for each filter in shape {per_filter}" * (filters > 1)
+    weights = _checked(weight, name, [batch, per_pixel, per_filter], remedy)
+    weights = move(weights, images.device, torch.float64)
+    if weights.ndim < len(per_pixel):
+        weights = weights[(..., *[None] * dims)]
+    if weights.ndim < len(per_filter):
+        weights = weights.unsqueeze(-dims - 1)
+    own = tuple(weights.shape[-dims - 1 :])
+    own = own if max(own) == 1 else (own[0], *sides)
+    return weights.expand(*batch, *own).reshape(-1, 1, *own)
+
+
+def varies(alpha: Tensor) -> bool:
+    """Tell whether a weight (B, ...) has more than one entry for each image."""
+    return alpha.shape[1:].numel() > 1
+
+
+def typical(alpha: Tensor) -> Tensor:
+    """Return the mean of each image's weights, by which steps and units are chosen."""
+    return alpha.flatten(1).mean(1)
+
+
+def largest(alpha: Tensor) -> Tensor:
+    """Return the largest of each image's weights, which decides how hard the problem is."""
+    return alpha.flatten(1).amax(1)
+
+
+def smallest(alpha: Tensor) -> Tensor:
+    """Return the smallest of each image's weights, where a small force counts the most."""
+    return alpha.flatten(1).amin(1)
+
+
+def _checked(weight: Weight, name: str, shapes: list[tuple[int, ...]], remedy: str) -> Tensor:
+    """Return a weight that broadcasts to one of the shapes. Only the first may add axes to it."""
+    if weight is None:
+        raise TypeError(f"{name} is None. Pass a number, such as 0.1 for an image in [0, 1].")
+    weights = as_tensor(weight, name)
+    own = tuple(weights.shape)
+    candidates = [shapes[0][max(0, len(shapes[0]) - len(own)) :], *shapes[1:]]
+    if not any(
+        len(own) == len(shape) and all(a in (1, b) for a, b in zip(own, shape, strict=True))
+        for shape in candidates
+    ):
+        raise ValueError(f"{name} has shape {own}. {remedy}.")
+    if not (weights.isfinite() & (weights >= 0)).all():
+        fault = "negative" if weights.isfinite().all() else "NaN or infinite"
+        fault += " somewhere" * (weights.numel() > 1)
+        raise ValueError(f"{name} is {fault}. Weights must be finite, and zero or more. {remedy}.")
+    return weights
+
+
+# One length for each axis of a pixel or a voxel, in the array's order.
+Lengths = Sequence[float] | np.ndarray | None
+
+
+class Spacing(NamedTuple):
+    """The shortest side, and each side as a multiple of it.
+
+    The shortest side is taken into the weights. So the solver never meets the unit of length.
+    """
+
+    unit: float = 1.0
+    sides: tuple[float, ...] = (1.0, 1.0)
+
+    @property
+    def dims(self) -> int:
+        return len(self.sides)
+
+    @classmethod
+    def of(cls, spacing: Lengths, dims: int = 2) -> "Spacing":
+        """Check the caller's lengths. Without any, a cell is a square or cube of side 1."""
+        if spacing is None:
+            return cls(1.0, (1.0,) * dims)
+        lengths = checked_lengths(spacing)
+        return cls(min(lengths), tuple(length / min(lengths) for length in lengths))
+
+    def check_shape(self, shape: tuple[int, ...]) -> None:
+        """Refuse data that has too few axes, or is too large, by its shape alone."""
+        if self.dims == 3 and len(shape) < 3:
+            raise ValueError(
+                f"spacing has three lengths, and the image has shape {shape}. "
+                "Pass a volume, or one length for each of the image's two axes."
+            )
+        if self.dims == 3 and math.prod(shape) > limits.SAMPLES:
+            raise ValueError(
+                f"The volume has shape {shape}, beyond the limit of {limits.SAMPLES:,} voxels. "
+                "Split it into blocks."
+            )
+
+
+def checked_lengths(spacing: Array) -> tuple[float, ...]:
+    """Return two or three positive numbers."""
+    plain = isinstance(spacing, tuple) and all(isinstance(x, float) for x in spacing)
+    lengths = spacing if plain else as_tensor(spacing, "spacing").detach().cpu().numpy()
+    if len(lengths if plain or lengths.ndim == 1 else ()) not in (2, 3):
+        raise ValueError(
+            f"spacing is {spacing}. Pass one length for each axis: two for an image, or three "
+            "for a volume."
+        )
+    found = tuple(map(float, lengths))
+    if not all(0 < length < math.inf for length in found):
+        raise ValueError(f"spacing is {spacing}. Pass lengths that are positive and finite.")
+    return found
+
+
+def shape_of(data: Array) -> tuple[int, ...]:
+    """Return the shape of an array, a tensor or a data term, without copying it."""
+    return tuple(data.shape if hasattr(data, "shape") else as_tensor(data, "data", True).shape)

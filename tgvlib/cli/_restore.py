@@ -15,9 +15,9 @@ import numpy as np
 import torch
 
 from .. import images, recover, restore
+from .._common.arrays import checked_lengths
 from .._common.devices import checked_device
 from .._common.progress import progress_bar
-from .._common.spacing import checked_lengths
 from ..images import Picture, Stack, check_fit, format_for, full_scale
 from ..maps import load
 from ..noise import has_jpeg_blocks

@@ -17,8 +17,8 @@ import torch
 from scipy import ndimage
 from skimage import data, transform
 
+from .._common.arrays import Spacing
 from .._common.colour import BASIS
-from .._common.spacing import Spacing
 from .._common.training import train
 from ..datasets import natural_photographs, simulated_camera
 from ..metrics import psnr

@@ -5,9 +5,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from .._common.arrays import Array, ends_in_colour, per_image
+from .._common.arrays import Array, Lengths, Spacing, ends_in_colour, per_image, shape_of
 from .._common.devices import exactly, move
-from .._common.spacing import Lengths, Spacing, shape_of
 from ._pixelwise import SquaredError
 from ._term import DataTerm, Term, Units
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._common.weights import varies
+from .._common.arrays import varies
 from ..fidelity import Map, Operator
 from ..problem import Coupling, Loss, Problem, State, Steps
 from ._blur import MOST_TAPS, BlurGradient

@@ -10,13 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._common.arrays import Array, as_images, as_tensor
+from .._common.arrays import Array, Lengths, Spacing, as_images, as_tensor, as_weights
 from .._common.devices import CPU, Device, choose_device, computing_on, has_float64, move
 from .._common.files import PathLike
 from .._common.provenance import digest, hardware
-from .._common.spacing import Lengths, Spacing
 from .._common.training import Checkpoint, History, cosine_decay, join_ranks, train
-from .._common.weights import as_weights
 from ..constraints import project
 from ..fidelity import DataTerm, Operator, SquaredError, Term, term_and_spacing
 from ..grid import pairs

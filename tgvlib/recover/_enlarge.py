@@ -17,10 +17,9 @@ from scipy import ndimage
 from torch import Tensor
 
 from .._common import limits
-from .._common.arrays import Array
+from .._common.arrays import Array, Spacing, shape_of
 from .._common.colour import basis_of, mixed
 from .._common.devices import Device, choose_device, computing_on, in_full_precision, move
-from .._common.spacing import Spacing, shape_of
 from .._common.warnings import advise
 from ..fidelity import BlockMeans, block_means, repeated
 from ..maps._network import MULTIPLE

@@ -6,11 +6,10 @@ from dataclasses import replace
 import numpy as np
 from torch import Tensor
 
-from .._common.arrays import Array, Weight, as_tensor, within
+from .._common.arrays import Array, Lengths, Spacing, Weight, as_tensor, within
 from .._common.colour import split
 from .._common.devices import Device, move
 from .._common.files import PathLike
-from .._common.spacing import Lengths, Spacing
 from .._common.warnings import advise
 from ..fidelity import Blurred, checked_psf, rough_inverse
 from ..noise import Noise, level_behind_a_blur

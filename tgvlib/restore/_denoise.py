@@ -6,10 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._common.arrays import Array, Weight, like, products, squares
+from .._common.arrays import Array, Lengths, Spacing, Weight, like, products, squares
 from .._common.devices import Device
 from .._common.files import PathLike
-from .._common.spacing import Lengths, Spacing
 from .._common.warnings import advise
 from ..maps import Predictor
 from ..noise import has_jpeg_blocks

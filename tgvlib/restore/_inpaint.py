@@ -4,10 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._common.arrays import Array, Weight, as_mask, per_image, require_finite
+from .._common.arrays import Array, Lengths, Spacing, Weight, as_mask, per_image, require_finite
 from .._common.devices import Device
 from .._common.files import PathLike
-from .._common.spacing import Lengths, Spacing
 from ..fidelity import KnownPixels
 from ..schemes import Scheme
 from ..solver import MAX_ITER, Options

@@ -11,9 +11,17 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from .._common.arrays import Array, as_field, as_float_image, as_reals, like, require_finite
+from .._common.arrays import (
+    Array,
+    Spacing,
+    as_field,
+    as_float_image,
+    as_reals,
+    like,
+    require_finite,
+    shape_of,
+)
 from .._common.devices import CPU, memory
-from .._common.spacing import Spacing, shape_of
 from ..noise import Noise, Photons, blank_areas, estimate
 from ._weights import Request, Settings, choose
 

@@ -17,9 +17,8 @@ from torch import Tensor
 
 from .._common.arrays import per_image, squares
 from .._common.colour import basis_of, split
-from .._common.devices import choose_device
+from .._common.devices import choose_device, results_of
 from .._common.progress import progress_bar
-from .._common.threads import results_of
 from .._common.warnings import warn
 from ..fidelity import DataTerm
 from ..schemes import Scheme, get_scheme

@@ -12,12 +12,10 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from .._common.arrays import Array, Weight, as_tensor, white_of, wide
+from .._common.arrays import Array, Spacing, Weight, as_map, as_tensor, as_weights, white_of, wide
 from .._common.devices import CPU, move
 from .._common.files import PathLike
-from .._common.spacing import Spacing
 from .._common.warnings import advise
-from .._common.weights import as_map, as_weights
 from ..noise import Noise
 from ..schemes import DEFAULT, Scheme, get_scheme
 

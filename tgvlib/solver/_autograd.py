@@ -12,11 +12,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._common.arrays import per_image, products
+from .._common.arrays import largest, per_image, products, typical, varies
 from .._common.autograd import first_order_only
 from .._common.devices import computing_on, move
 from .._common.warnings import advise, warn_if_unconverged
-from .._common.weights import largest, typical, varies
 from ..fidelity import Units
 from ..problem import Inputs, Loss, Problem, State, lengths
 from ._backends import Iteration, start

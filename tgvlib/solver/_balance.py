@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 
 from .. import spectral
-from .._common.arrays import as_reals, wide
+from .._common.arrays import as_reals, smallest, wide
 from .._common.torus import filtered_norm
-from .._common.weights import smallest
 from ..problem import Problem, State
 
 _LARGEST_CHANGE = 100  # of a step at one check, since a block at rest suggests a step of zero

@@ -8,10 +8,9 @@ import torch
 from torch import Tensor
 
 from .. import spectral
-from .._common.arrays import per_image, products, within
+from .._common.arrays import largest, per_image, products, varies, within
 from .._common.devices import move
 from .._common.torus import power
-from .._common.weights import largest, varies
 from ..problem import Problem, State, lengths
 from ._backends import images_at_a_time
 

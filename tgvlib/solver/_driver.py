@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import primal_dual, spectral
-from .._common.weights import varies
+from .._common.arrays import varies
 from ..problem import Loss, Problem, State, Steps
 from . import _balance
 from ._backends import ITERATIONS_PER_CALL, images_at_a_time, start

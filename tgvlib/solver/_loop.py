@@ -13,9 +13,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._common.arrays import Lengths
 from .._common.devices import CPU, Device
 from .._common.progress import progress_bar
-from .._common.spacing import Lengths
 
 MAX_ITER = 200_000
 METHODS = ("auto", "diagonal", "symbol", "fft", "multiscale")

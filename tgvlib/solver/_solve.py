@@ -7,13 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._common.arrays import Array, Weight, like
+from .._common.arrays import Array, Lengths, Weight, largest, like
 from .._common.autograd import uncompiled
 from .._common.devices import CPU, Device, choose_device, computing_on, exact_device, has_float64
 from .._common.files import PathLike
-from .._common.spacing import Lengths
 from .._common.warnings import advise, warn_if_unconverged
-from .._common.weights import largest
 from ..fidelity import DataTerm, Units, refuse_colour, term_and_spacing
 from ..problem import Inputs, Problem, in_the_callers_units
 from ..schemes import DEFAULT, Scheme

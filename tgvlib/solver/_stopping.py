@@ -11,8 +11,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from .._common.arrays import as_reals
-from .._common.weights import largest, smallest
+from .._common.arrays import as_reals, largest, smallest
 from ..problem import Problem
 from ._backends import Iteration
 
