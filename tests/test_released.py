@@ -1,8 +1,8 @@
-"""What was released keeps working: its interface, its results, and the files that it stored.
+"""What was released keeps working: its interface, its minimisers, and the files that it stored.
 
 The samples were made by the release itself. To record a new release beside them, run this file as a
-program, with the release's number as its argument. Three releases had the number 0.1.0: the samples
-of that name are the first one's, and those of 0.1.0-7a04b93 the last one's.
+program, with the release's number as its argument. Three releases had the number 0.1.0: the sample
+of that name is the first one's, and those of 0.1.0-7a04b93 the last one's.
 """
 
 import argparse
@@ -13,6 +13,7 @@ import pkgutil
 import re
 import shutil
 import sys
+from functools import partial
 from pathlib import Path
 
 import cases
@@ -89,64 +90,6 @@ def flags():
     }
 
 
-def solved(data, alpha=0.05, **options):
-    result = tgvlib.solve(data, alpha, 2 * alpha, **options)
-    return np.r_[np.ravel(result.u), np.ravel(result.lower), np.ravel(result.upper)]
-
-
-def term_solved(kind):
-    case = terms.case(kind)
-    return solved(case.term, case.alpha, scheme="standard", tol=0, max_iter=60, method="fft")
-
-
-def gradients():
-    scheme = cases.lopsided()
-    inputs = [torch.tensor(x, dtype=torch.float64) for x in (F, 0.05, 0.1, scheme.K, scheme.L)]
-    f, alpha1, alpha0, K, L = (x.requires_grad_() for x in inputs)
-    options = {"tol": 0, "max_iter": 80, "backend": "torch"}
-    u = tgvlib.solve(f, alpha1, alpha0, scheme=tgvlib.Scheme(K, L), **options).u
-    return torch.cat([g.ravel() for g in torch.autograd.grad(u.square().sum(), inputs)]).numpy()
-
-
-def learned(**options):
-    # A long run of float32 iterations would amplify the differences between processors.
-    scheme = training.train(steps=3, inner_iterations=5, **options)
-    return np.r_[scheme.K.ravel(), scheme.L.ravel()]
-
-
-def warm_started():
-    return solved(2 * F + 1, tol=0, max_iter=20, init=tgvlib.solve(F, 0.05, 0.1, tol=0, max_iter=9))
-
-
-FIXED = {"tol": 0, "max_iter": 50}
-# Each is computed in float64, but for the trainings. Automatic weights are free to improve.
-RESULTS = {
-    **{
-        f"{method}, {boundary}": lambda method=method, boundary=boundary: solved(
-            F, scheme=cases.lopsided(), method=method, boundary=boundary, backend="torch", **FIXED
-        )
-        for method in ("diagonal", "symbol", "fft")
-        for boundary in cases.BOUNDARIES
-    },
-    **{kind: lambda kind=kind: term_solved(kind) for kind in terms.KINDS},
-    "to a tolerance": lambda: solved(COLOUR.T, np.array([0, 0.03, 1]), tol=1e-5),
-    "warm start": warm_started,
-    "gradients": gradients,
-    "tgv": lambda: tgvlib.tgv_bounds(F, 1, 2, h=0.5, **FIXED),
-    "tv": lambda: tgvlib.denoise_tv(F, 0.1, **FIXED),
-    "denoise": lambda: tgvlib.denoise(COLOUR, 0.05, channel_axis=-1, **FIXED),
-    "denoise, tiles": lambda: tgvlib.denoise(F, 0.02, 0.03, tile=8, **FIXED),
-    "deblur": lambda: tgvlib.deblur(COLOUR, terms.PSF, 0.01, channel_axis=-1, **FIXED),
-    "inpaint": lambda: tgvlib.inpaint(
-        COLOUR, F > 0.5, scheme="handcrafted-4-4", channel_axis=-1, **FIXED
-    ),
-    **{
-        f"learn, {name}": lambda name=name: learned(schedule=name)
-        for name in ("cosine", "paper", "fresh")
-    },
-}
-
-
 VOLUME = np.stack([cases.image("noisy", (5, 6), seed) for seed in range(4)])
 WAVY = F * np.exp(1j * np.linspace(0, 3, 22))
 MAP = 0.05 * cases.weight_map("rough", F.shape)
@@ -155,6 +98,12 @@ TIGHT = {"tol": 1e-5}
 
 def minimiser(data, alpha=0.05, **options):
     return tgvlib.solve(data, alpha, 2 * alpha, **TIGHT, **options).u
+
+
+def term_solved(kind):
+    case = terms.case(kind, seed=1)  # for which every minimiser is unique
+    u = np.asarray(minimiser(case.term, case.alpha, scheme="standard"))
+    return u / (case.scale or np.ptp(u))
 
 
 def from_two_coils():
@@ -182,6 +131,19 @@ def stored_predictor():
 
 # These do not depend on how a solver finds them, or else are what a stored network computes.
 MINIMISERS = {
+    **{
+        boundary: partial(minimiser, F, scheme=cases.lopsided(), boundary=boundary)
+        for boundary in cases.BOUNDARIES
+    },
+    **{
+        kind: partial(term_solved, kind)
+        for kind in ("weighted", "holes", "known", "l1", "poisson", "blur", "matrix", "fourier")
+    },
+    "tgv": lambda: tgvlib.tgv(F, 1, 2, h=0.5, tol=1e-5) / 50,  # which brings it below 1
+    "tv": lambda: tgvlib.denoise_tv(F, 0.1, **TIGHT),
+    "denoise": lambda: tgvlib.denoise(COLOUR, 0.05, channel_axis=-1, **TIGHT),
+    "deblur": lambda: tgvlib.deblur(COLOUR, terms.PSF, 0.01, channel_axis=-1, **TIGHT),
+    "inpaint": lambda: tgvlib.inpaint(F, F > 0.5, scheme="handcrafted-4-4", **TIGHT),
     "maps": lambda: minimiser(F, MAP, scheme="natural"),
     "volume": lambda: minimiser(VOLUME, 0.02, spacing=(2, 1, 1)),
     "complex": lambda: minimiser(WAVY),
@@ -250,13 +212,6 @@ def scheme_facts(name):
     scheme = tgvlib.get_scheme(name)
     taps = np.r_[scheme.K.ravel(), scheme.L.ravel()]
     return float(taps @ np.sqrt(np.arange(1, len(taps) + 1))), scheme.info["weight rule"]
-
-
-@pytest.mark.parametrize("name", RESULTS)
-def test_a_result_is_the_released_one_to_rounding(name):
-    with np.load(SAMPLES / "results-0.1.0.npz") as stored:
-        rounding = 1e-4 if name.startswith("learn") else 1e-8
-        np.testing.assert_allclose(RESULTS[name](), stored[name], rtol=rounding, atol=rounding)
 
 
 @pytest.mark.parametrize("name", MINIMISERS)

@@ -152,7 +152,7 @@ def laid_on(canvas: Canvas, term: Term) -> Term:
 
 
 class Cropped(Term):
-    """A term that is no sum over pixels, and so must be shown its images without the canvas."""
+    """A term that must be shown its images without the canvas: one on blocks, or a user's."""
 
     def __init__(self, term: Term, canvas: Canvas) -> None:
         self.term, self.canvas = term, canvas

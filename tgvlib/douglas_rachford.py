@@ -8,7 +8,7 @@ That of order 0 is u, and those of the orders 1 to k are the fields v, with thei
 A *slack* is one more unknown, whose bank is a single tap. It frees the constraint outside the
 image. The method keeps one point y, and repeats
 
-    z = the projection of y on the constraint,   x = prox(2z − y),   y ← y + ρ (x − z).
+    ŷ = the projection of y on the constraint,   x = prox(2ŷ − y),   y ← y + ρ (x − ŷ).
 
 This is Algorithm 1 with the Fourier step, but it needs no p, and autograd follows it much faster.
 Each unknown is measured in units of the root of its step, so that the projection is orthogonal.
@@ -60,7 +60,7 @@ def field(bank: Tensor, root: Tensor, weight: Tensor | float) -> Unknown:
 
 
 class DouglasRachford:
-    """The iteration, from a point y. `normal` is ``y − z``: what the projection takes away."""
+    """The iteration, from a point y. `normal` is ``y − ŷ``: what the projection takes away."""
 
     def __init__(
         self, unknowns: list[Unknown], symbol: Tensor, y: list[Tensor], feasible: bool = False
@@ -71,12 +71,12 @@ class DouglasRachford:
         self.normal = [x.new_zeros(()) for x in y] if feasible else self.projection.normal(y)
 
     def x(self, n: int) -> Tensor:
-        """Return ``prox(2z − y)`` for unknown number n. In the limit it is the solution."""
+        """Return ``prox(2ŷ − y)`` for unknown number n. In the limit it is the solution."""
         unknown = self.unknowns[n]
         return unknown.prox(self.y[n].add(self.normal[n], alpha=-2), unknown.root)
 
     def step(self) -> None:
-        """Move y by ``ρ (x − z)``, and project it again."""
+        """Move y by ``ρ (x − ŷ)``, and project it again."""
         self.y = [
             y.lerp(self.x(n), RELAXATION).add_(self.normal[n], alpha=RELAXATION)
             for n, y in enumerate(self.y)
@@ -126,10 +126,10 @@ class Projection:
             return list(map(torch.complex, real, imaginary))
         if any(x.requires_grad for x in (*y, *self.banks)):
             return list(_Normal.apply(self, *y, *self.banks))
-        return self.spectra(y, with_z=False)[0]
+        return self.spectra(y, with_y_hat=False)[0]
 
-    def spectra(self, y: Sequence[Tensor], with_z: bool) -> tuple[list[Tensor], ...]:
-        """Return the normal parts; and, if asked, the spectra of z and of the dual fields."""
+    def spectra(self, y: Sequence[Tensor], with_y_hat: bool) -> tuple[list[Tensor], ...]:
+        """Return the normal parts; and, if asked, the spectra of ŷ and of the dual fields."""
         spectra = [torch.fft.rfft2(x) for x in y]
         filtered = self._by_order(list(map(_summed_products, self.adjoints, spectra)))
         residual = _summed_products(self.rows, filtered[:, None])
@@ -139,7 +139,7 @@ class Projection:
         for spectrum, bank, dual in zip(spectra, self.banks, duals, strict=True):
             force = bank * dual
             normal.append(torch.fft.irfft2(force, self.size))
-            if with_z:
+            if with_y_hat:
                 spectrum -= force
         return normal, spectra, duals
 
@@ -158,11 +158,11 @@ class _Normal(torch.autograd.Function):
     def forward(ctx: Any, projection: Projection, *fields_and_banks: Tensor) -> tuple[Tensor, ...]:
         count = len(projection.banks)
         y, ctx.for_banks = fields_and_banks[:count], ctx.needs_input_grad[1 + count :]
-        normal, z, duals = projection.spectra(y, any(ctx.for_banks))
+        normal, y_hat, duals = projection.spectra(y, any(ctx.for_banks))
         ctx.projection, ctx.zeros = projection, [x.new_zeros(()).expand_as(x) for x in y]
         ctx.set_materialize_grads(False)
         if any(ctx.for_banks):
-            ctx.save_for_backward(*z, *duals, normal[0])
+            ctx.save_for_backward(*y_hat, *duals, normal[0])
         return tuple(normal)
 
     @staticmethod
@@ -171,12 +171,12 @@ class _Normal(torch.autograd.Function):
         given = [zero if x is None else x for x, zero in zip(gradients, ctx.zeros, strict=True)]
         again = torch.is_grad_enabled()  # this gradient is to be differentiated in its turn
         with torch.no_grad():
-            of_fields, Z, Duals = projection.spectra(given, any(ctx.for_banks))
+            of_fields, Y_hat, Duals = projection.spectra(given, any(ctx.for_banks))
         of_banks: list[Tensor | None] = [None] * count
         for n in (n for n in range(count) if ctx.for_banks[n]):
             # As in Algorithm 2, each solution meets the other's force.
-            z, dual, output = (ctx.saved_tensors[k] for k in (n, count + n, -1))
-            both = (z * Duals[n].conj()).addcmul_(Z[n], dual.conj()).sum(0)
+            y_hat, dual, output = (ctx.saved_tensors[k] for k in (n, count + n, -1))
+            both = (y_hat * Duals[n].conj()).addcmul_(Y_hat[n], dual.conj()).sum(0)
             both[..., 1 : (projection.size[1] + 1) // 2] *= 2  # for their mirror images
             both /= math.prod(projection.size)
             of_banks[n] = first_order_only(both, output, *given) if again else both

@@ -6,7 +6,9 @@ count. With a weight a_m and a bank of filters B_m for each order up to k,
 
     TGV(u) = min Σ a_m ‖v_m‖   subject to   Eᵏ u = Σ Eᵏ⁻ᵐ B_m* v_m   inside the image.
 
-For k = 2 the weights are α1 and α0, and the banks are L and K.
+For k = 2 the weights are α1 and α0, and the banks are L and K. The multiplier of the constraint is
+the dual variable p, which obeys ``|B_m (E*)ᵏ⁻ᵐ p| ≤ a_m``. With banks of a single tap, the v_m are
+``Du − w``, ``Ew − z`` and ``Ez``. `Denoising` hands this problem to `tgvlib.douglas_rachford`.
 """
 
 import math
@@ -50,6 +52,7 @@ _STRONGEST = 1e20  # a larger weight changes nothing, but could overflow
 def E(field: Tensor) -> Tensor:
     """Return the symmetrised derivative (..., m + 2, M, N) of a periodic field (..., m + 1, M, N).
 
+    With k = m + 1, ``(Ez)_c = √((k − c) / k) ∂₁ z_c + √(c / k) ∂₂ z_(c−1)``.
     For m = 0 it is `grid.D`, and for m = 1 it is `grid.E`.
 
     Examples
@@ -193,9 +196,10 @@ class Denoising(Method):
 
         # In the caller's units: the point on the constraint, and the force on each unknown.
         shapes = [bank.shape[:2] for bank in filters] + [(m + 1, 1) for m in range(1, k + 1)]
-        self.z = [self.f[:, None, None].clone(), *(f.new_zeros(len(f), *x, P, Q) for x in shapes)]
-        self.force = [torch.zeros_like(x) for x in self.z]
-        self.before = self.z, self.force
+        self.y_hat = [self.f[:, None, None].clone()]
+        self.y_hat += [f.new_zeros(len(f), *shape, P, Q) for shape in shapes]
+        self.force = [torch.zeros_like(x) for x in self.y_hat]
+        self.before = self.y_hat, self.force
         self.restart()
         self.estimator = Estimator(reading_of(f))
 
@@ -209,7 +213,7 @@ class Denoising(Method):
         unknowns += map(douglas_rachford.slack, roots[k + 1 :], self.outside[1:])
         y = [
             z / root + root * force
-            for z, force, root in zip(self.z, self.force, roots, strict=True)
+            for z, force, root in zip(self.y_hat, self.force, roots, strict=True)
         ]
         self.iteration = DouglasRachford(unknowns, self.symbol, y)
 
@@ -222,7 +226,7 @@ class Denoising(Method):
         for _ in range(count):
             iteration.step()
         parts = list(zip(iteration.unknowns, iteration.y, iteration.normal, strict=True))
-        self.z = [unknown.root * (y - normal) for unknown, y, normal in parts]
+        self.y_hat = [unknown.root * (y - normal) for unknown, y, normal in parts]
         self.force = [normal / unknown.root for unknown, _, normal in parts]
 
     def x(self, n: int) -> Tensor:
@@ -234,8 +238,8 @@ class Denoising(Method):
 
     def error(self, count: int) -> Tensor:
         """Judge by u, by the speed of all the unknowns, and by the force that is left on v."""
-        x = [self.x(n) for n in range(len(self.z))]
-        residuals = _distances(x, self.z) / math.sqrt(len(self.f) * self.shape.numel())
+        x = [self.x(n) for n in range(len(self.y_hat))]
+        residuals = _distances(x, self.y_hat) / math.sqrt(len(self.f) * self.shape.numel())
         drift = (residuals / self.steps.sqrt()).norm()  # in the metric that contracts
         if self.f.dtype == torch.float64:  # in float32, rounding would pass for a force
             tolerated = (self.f.new_tensor(self.weights) / _FIRM).clamp(min=1)
@@ -244,12 +248,12 @@ class Denoising(Method):
         return self.estimator.error(reading_of(self.u()), count, drift)
 
     def rebalance(self) -> bool:
-        moved, pushed = map(_distances, (self.z, self.force), self.before)
+        moved, pushed = map(_distances, (self.y_hat, self.force), self.before)
         steps = self.steps * step_factors(self.steps, moved, pushed) ** _DAMPING
         of_u, of_v, of_slack = steps.clamp(1e-18, 1e6).split([1, self.order, self.order])
         # The step of u is at most one over the data term's curvature.
         of_u, of_v = of_u.clamp(max=1), of_v.maximum(_SHARE_OF_SLACK * of_slack)
-        self.steps, self.before = torch.cat([of_u, of_v, of_slack]), (self.z, self.force)
+        self.steps, self.before = torch.cat([of_u, of_v, of_slack]), (self.y_hat, self.force)
         return True
 
 

@@ -1,5 +1,8 @@
 """Data terms that a user writes, against an interior-point solver."""
 
+import re
+from pathlib import Path
+
 import cases
 import cvxpy as cp
 import numpy as np
@@ -110,3 +113,17 @@ class Squared(DataTerm):
     f = np.random.default_rng(0).random((6, 9))
     found = tgvlib.solve(names["Squared"](f), 0.1, 0.2, tol=1e-4).u
     np.testing.assert_allclose(found, tgvlib.solve(f, 0.1, 0.2, tol=1e-4).u, atol=2e-3)
+
+
+@pytest.mark.parametrize("boundary", cases.BOUNDARIES)
+def test_the_term_that_contributing_shows(boundary):
+    page = (Path(__file__).parents[2] / "book/contributing.md").read_text("utf-8")
+    names = {"Term": fidelity.Term, "Tensor": torch.Tensor}
+    exec(re.search(r"(?s)```python\n(class Lopsided.*?)```", page)[1], names)
+
+    def cost(u):
+        return cp.sum(cp.maximum(2 * (u - F.ravel()), F.ravel() - u)), []
+
+    minimum = oracle.minimise_term(cost, F.shape, 0.7, 1.4, SCHEME, boundary)[1]
+    result = solve(names["Lopsided"](F), 0.7, 1.4, scheme=SCHEME, boundary=boundary, tol=2e-4)
+    assert minimum * (1 - 1e-7) <= result.upper <= minimum * 1.01

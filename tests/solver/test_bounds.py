@@ -9,6 +9,7 @@ import torch
 from cases import BOUNDARIES, image, lopsided, problem
 
 import tgvlib
+from tgvlib import fidelity
 from tgvlib.solver import _bounds
 
 F = image("noisy", (7, 10))
@@ -71,3 +72,38 @@ def test_the_upper_bound_is_infinite_if_the_filters_cannot_represent_the_residua
     result = tgvlib.solve(F, 0.1, 0.2, scheme=blind, tol=0, max_iter=3, backend="torch")
     assert result.upper == np.inf
     assert 0 <= result.lower <= oracle.minimise(F, 1e3, 1e3, SCHEMES["standard"])[1]
+
+
+class Squared(fidelity.DataTerm):
+    def prox(self, u, tau):
+        return (u + tau * self.f) / (1 + tau)
+
+    def value(self, u):
+        return (u - self.f).square().sum((-2, -1)) / 2
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        lambda f, gain: f,
+        lambda f, gain: Squared(f),
+        lambda f, gain: fidelity.SquaredError(f, gain),
+        lambda f, gain: fidelity.Blurred(f, gain[:2, :2]),
+        lambda f, gain: fidelity.LeastSquares(f, lambda u: gain * u, f.shape),
+        lambda f, gain: fidelity.Quantised(f[None, None], gain, pull=gain),
+    ],
+)
+def test_bounds_that_are_read_late_belong_to_the_problem_that_was_solved(term):
+    def bounds(meddle):
+        scheme = lopsided()
+        arrays = image("noisy", (8, 8)), 1 + image("blocky", (8, 8)) ** 2, scheme.K, scheme.L
+        f, gain, K, L = tensors = [torch.tensor(x) for x in arrays]
+        options = {"scheme": tgvlib.Scheme(K, L), "tol": 0, "max_iter": 20, "backend": "torch"}
+        result = tgvlib.solve(term(f, gain), 0.05 * gain, 0.1, **options)
+        for x in (*tensors, result.u) if meddle else ():
+            x *= 3
+        return float(result.lower), float(result.upper)
+
+    expected = bounds(meddle=False)
+    assert np.isfinite(expected[1])
+    assert bounds(meddle=True) == expected

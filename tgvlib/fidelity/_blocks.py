@@ -67,6 +67,7 @@ class BlockTerm(Term):
 
     homogeneity = 2
     pixelwise = False
+    least_at_data = True
     factors: Factors
 
     def prox_of_means(self, means: Tensor, step: Tensor) -> Tensor:

@@ -52,7 +52,7 @@ def refuse_colour(data: Array, lengths: Lengths = None) -> None:
 class Custom(Term):
     """Stands in for a user's term, and always shows it its whole batch, in its shape and units."""
 
-    pixelwise = least_at_data = False  # nothing is known of it
+    pixelwise = False  # it must not be shown the canvas
     runs_users_code = True
     detached = False
 

@@ -123,7 +123,6 @@ class LeastSquares(Term):
 
     kernel = SquaredError.kernel
     has_slope = runs_users_code = True
-    least_at_data = False
     operator: Operator
 
     def __init__(

@@ -43,6 +43,7 @@ class SquaredError(Term):
 
     homogeneity = 2
     kernel = "squared error"
+    least_at_data = True
     curved = takes_complex = has_slope = True
     _ignored: Tensor | None = None  # the data less the guess that replaced it
 
@@ -116,6 +117,7 @@ class KnownPixels(Term):
 
     homogeneity = 0
     kernel = "known pixels"
+    least_at_data = True
     has_slope = holds_pixels = True
 
     def __init__(self, data: Array, known: Array) -> None:
@@ -154,6 +156,7 @@ class L1(Term):
 
     homogeneity = 1
     kernel = "L1"
+    least_at_data = True
 
     def __init__(self, data: Array) -> None:
         super().__init__(data)
@@ -185,6 +188,7 @@ class Poisson(Term):
 
     homogeneity = 1
     kernel = "Poisson"
+    least_at_data = True
     curved = True
 
     def __init__(self, counts: Array) -> None:

@@ -102,8 +102,8 @@ class Term(DataTerm):
     """A data term that the solver can rescale, split into images and move. It is not public.
 
     A new one defines `prox` and `value`, in which each pixel counts `weight` times, and states its
-    `homogeneity`. All the rest has a default that is right, and can be replaced to gain speed, a
-    lower bound or a gradient.
+    `homogeneity`. The other defaults are right if G is a finite sum over pixels that depends only
+    on u − f. "Contributing" says which to replace otherwise, or for speed, a bound or a gradient.
     """
 
     # The power d for which scaling u and f by s scales G by sᵈ. The class that defines `prox` must
@@ -113,7 +113,7 @@ class Term(DataTerm):
     dims = 2  # how many of the last axes make one image
     weighted = False  # whether the weight of each pixel was given
     pixelwise = True  # whether G is a sum over pixels, of which those without weight are left alone
-    least_at_data = True  # whether f itself minimises G
+    least_at_data = False  # whether f itself minimises G, so that a plane needs no iteration
     curved = False  # whether G bends upwards at every pixel that has weight
     holds_pixels = False  # whether G is a constraint, which holds some pixels at the data
     has_slope = False  # whether it has `slope` and `prox_derivative`, which Algorithm 2 needs
