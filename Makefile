@@ -8,6 +8,8 @@ READY := .venv/.installed
 BUILD := $(BIN)/jupyter-book build . --all -W --keep-going
 # One file at a time in each process, with one thread each.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+# Each of the tests' many processes would otherwise compile PyTorch's sources anew.
+unexport PYTHONDONTWRITEBYTECODE
 OPEN := @echo "Open _build/html/index.html in a browser."
 
 .PHONY: help book pages pdf test test-pages test-lab test-rerun test-full lint lab students bench outputs clean
@@ -31,6 +33,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 $(READY): requirements.txt pyproject.toml | $(BIN)/python
+	@# Python compiles a module when it is first imported, and most never are.
 	$(BIN)/python -m pip install --no-compile -r requirements.txt
 	$(BIN)/python -m pip install --no-deps -e .
 	touch $@
@@ -62,7 +65,8 @@ lint: $(READY)
 	$(BIN)/lint-imports
 
 test: lint
-	$(PYTEST) --nbval
+	@# The short doctests come last, so that all processes end together.
+	$(PYTEST) --nbval --no-loadscope-reorder book tests tgvlib
 
 test-pages: pages
 	$(PYTEST) --dist load -m browser tests/browser

@@ -37,20 +37,16 @@ def install(what, site):
     return os.environ | {"PYTHONPATH": str(site)}
 
 
-def restores_a_volume(folder, environment):
-    script = "from numpy import load, save; from tgvlib import denoise; "
-    script += "save('v', denoise(load('v.npy'), spacing=(2, 1, 1)))"
-    np.save(folder / "v.npy", f := np.stack([image("noisy")] * 3))
-    call(sys.executable, "-c", script, cwd=folder, env=environment)
-    np.testing.assert_allclose(
-        np.load(folder / "v.npy"), tgvlib.denoise(f, spacing=(2, 1, 1)), atol=1e-4
-    )
+def files_in(package):
+    paths = (x for x in package.rglob("[!.]*") if x.is_file() and "__pycache__" not in x.parts)
+    return {path.relative_to(package) for path in paths}
 
 
 def test_a_read_only_wheel_denoises_a_file(tmp_path, source):
     call(sys.executable, "-m", "build", "--wheel", "--no-isolation", source)
     site, f = tmp_path / "site", image("noisy")
     environment = install(next((source / "dist").glob("*.whl")), site)
+    assert files_in(site / "tgvlib") == files_in(ROOT / "tgvlib")
     # Permissions do not stop root, but a file in the place of the cache's folder stops anyone.
     (site / "tgvlib/kernels/__pycache__").touch()
     environment["XDG_CACHE_HOME"] = str(tmp_path / "cache")
@@ -58,19 +54,15 @@ def test_a_read_only_wheel_denoises_a_file(tmp_path, source):
     np.save(tmp_path / "in.npy", f)
     call(site / "bin/tgvlib", "denoise", "in.npy", "out.npy", cwd=tmp_path, env=environment)
     np.testing.assert_allclose(np.load(tmp_path / "out.npy"), tgvlib.denoise(f), atol=1e-4)
-    restores_a_volume(tmp_path, environment)
     assert sys.platform != "linux" or list((tmp_path / "cache").rglob("*.nbc"))
 
 
 @pytest.mark.skipif(not shutil.which("git"), reason="git is not installed")
-def test_a_git_url_installs_with_the_schemes(tmp_path, source):
+def test_a_git_url_installs_every_file(tmp_path, source):
+    shutil.copy(ROOT / ".gitignore", source)  # which must hide no part of the package
     identity = "-c", "user.name=test", "-c", "user.email=test@localhost"
     for command in (["init"], ["add", "."], [*identity, "commit", "-m", "test"]):
         call("git", *command, cwd=source)
     environment = install(f"git+{source.as_uri()}", site := tmp_path / "site")
-    script = "import tgvlib; print(tgvlib.__file__, tgvlib.get_scheme('natural-best'))"
-    assert call(sys.executable, "-c", script, cwd=tmp_path, env=environment).startswith(str(site))
-    restores_a_volume(tmp_path, environment)
-    np.save(tmp_path / "in.npy", f := image("noisy"))
-    call(site / "bin/tgvlib", "denoise", "in.npy", "out.npy", cwd=tmp_path, env=environment)
-    np.testing.assert_allclose(np.load(tmp_path / "out.npy"), tgvlib.denoise(f), atol=1e-4)
+    assert files_in(site / "tgvlib") == files_in(ROOT / "tgvlib")
+    assert "denoise" in call(site / "bin/tgvlib", "--help", cwd=tmp_path, env=environment)

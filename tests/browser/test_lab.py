@@ -54,10 +54,15 @@ def pytest_generate_tests(metafunc):
         metafunc.parametrize("chapter", sorted(x.stem for x in BOOK.glob(f"{pattern}.ipynb")))
 
 
+@pytest.fixture(scope="module")
+def for_readers():
+    return Book(BOOK.parent).notebooks(Edition())
+
+
 @pytest.fixture
-def lab(tmp_path):
+def lab(tmp_path, for_readers):
     """The address of the notebooks of `make lab`, on a server with its own settings."""
-    notebooks.write(Book(BOOK.parent).notebooks(Edition()), tmp_path)
+    notebooks.write(for_readers, tmp_path)
     folders = ("JUPYTER_CONFIG_DIR", "JUPYTER_RUNTIME_DIR", "JUPYTERLAB_WORKSPACES_DIR")
     folders += ("JUPYTER_DATA_DIR",)  # with the record of which notebooks are trusted
     environment = os.environ | {name: str(tmp_path / name) for name in folders}

@@ -1,5 +1,6 @@
 """The built book, as a reader's browser meets it."""
 
+import functools
 import re
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
@@ -16,8 +17,23 @@ BUILT = ROOT / "_build" / "html"
 PAGES = re.findall(r"(?:root|file): (\S+)", (ROOT / "_toc.yml").read_text("utf-8"))
 
 
+@functools.cache
+def built(name):
+    return (BUILT / name).read_text("utf-8")
+
+
 @pytest.mark.parametrize("name", PAGES)
-def test_a_page(page, site, name):
+def test_a_page_works_and_fits_a_phone(phone, site, name):
+    # Typesetting takes seconds, so each page is loaded once, on the narrower screen.
+    assert_it_works(phone, site, name)
+    assert_it_fits(phone)
+
+
+def test_a_page_works_on_a_wide_screen(page, site):
+    assert_it_works(page, site, "book/01-tv-to-tgv")
+
+
+def assert_it_works(page, site, name):
     page.goto(f"{site}/{name}.html")
     page.evaluate("window.MathJax?.startup?.promise")
     assert page.locator(".math:not(:has(mjx-container)), mjx-merror").count() == 0
@@ -38,7 +54,7 @@ def test_a_page(page, site, name):
 
     links = set(page.eval_on_selector_all("a[href]", "all => all.map(x => x.href)"))
     for link in (urlsplit(link) for link in links if link.startswith(site)):
-        target = (BUILT / unquote(link.path[1:])).read_text("utf-8")
+        target = built(unquote(link.path[1:]))
         assert not link.fragment or f'id="{unquote(link.fragment)}"' in target, link
     if (ROOT / f"{name}.ipynb").exists():
         assert f"{site}/_sources/{name}.ipynb" in links
@@ -49,9 +65,7 @@ def test_a_page(page, site, name):
     assert page.faults == []
 
 
-@pytest.mark.parametrize("name", PAGES)
-def test_a_page_fits_a_phone(phone, site, name):
-    phone.goto(f"{site}/{name}.html")
+def assert_it_fits(phone):
     phone.evaluate("""async () => {
         await MathJax.startup.promise;
         await document.fonts.ready;
@@ -144,9 +158,8 @@ def test_a_finger_moves_the_wipe_only_sideways(phone, site):
 
 
 def test_the_notebooks_have_the_numbers_and_the_anchors_of_the_pages():
-    pages = {name: (BUILT / f"{name}.html").read_text("utf-8") for name in PAGES}
     for name, target in Book(ROOT).targets.items():
-        _, found, rest = pages[f"book/{target.page}"].partition(f' id="{target.anchor}"')
+        _, found, rest = built(f"book/{target.page}.html").partition(f' id="{target.anchor}"')
         assert found or not target.anchor, name
         if target.number and target.title.strip("()").endswith(target.number):
             shown = re.search(r'class="(?:caption-number|eqno)">([^<]*)', rest)[1]

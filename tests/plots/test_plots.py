@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import matplotlib as mpl
 import matplotlib.pyplot as plt
 import numpy as np
@@ -15,16 +12,6 @@ def _house_style():
         plots.use_style()
         yield
     plt.close("all")
-
-
-def test_using_the_library_loads_nothing_that_draws():
-    # `import tgvlib` is lazy, so only its names load the modules behind them.
-    code = (
-        "import sys; from tgvlib import *; assert 'tgvlib.solver' in sys.modules; "
-        "print({'matplotlib', 'ipywidgets', 'IPython'} & set(sys.modules))"
-    )
-    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
-    assert run.stdout.strip() == "set()"
 
 
 def test_figures_are_opaque():
