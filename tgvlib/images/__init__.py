@@ -3,7 +3,6 @@
 from ._derived import enlarged, removed
 from ._files import (
     FORMATS,
-    Format,
     NoPictureError,
     check_fit,
     ending_of,
@@ -13,7 +12,7 @@ from ._files import (
     write,
     writing,
 )
-from ._jpeg import Component, Jpeg, is_coarse_jpeg, jpeg_header, read_jpeg
+from ._jpeg import Component, Jpeg, jpeg_header, read_jpeg
 from ._nifti import header_of_pair
 from ._picture import Picture, Stack, full_scale
 

@@ -35,7 +35,6 @@ _SEQUENTIAL = b"\0\x3f\0"  # the end of a scan's header, which some phones fill 
 _SURPLUS = re.compile(r"(\d+) extraneous bytes before marker 0x(\w\w)")
 _MOST_PADDINGS = 32  # that are taken out, each at the cost of one more decoding
 _DAMAGE = re.compile("corrupt|premature|inconsistent", re.IGNORECASE)
-_COARSE = 16  # the mean of the six lowest steps at quality 36, below which blocks start to show
 _JPEGLIB = threading.Lock()  # it keeps its state in global variables
 
 
@@ -89,16 +88,6 @@ def _opened(path: PathLike) -> tuple[bytes, Any]:
             raise refusal(f"is {what}. Pass the JPEG itself, since only that has the coefficients.")
         content = path.read_bytes()
         return _checked(content), _pillow.opened(io.BytesIO(content), "JPEG")
-
-
-def is_coarse_jpeg(path: Path) -> bool:
-    """Tell by its header alone whether a file is a JPEG whose blocks will show."""
-    if not path.is_file() or format_of(path) != "JPEG":
-        return False
-    with path.open("rb") as file:
-        image = _pillow.opened(file, "JPEG")
-    table = np.reshape(image.quantization.get(image.layer[0][3], [0] * 64), (8, 8))
-    return image.mode != "CMYK" and table[np.indices((8, 8)).sum(0) < 3].mean() >= _COARSE
 
 
 def _segments(content: bytes) -> Iterator[tuple[int, bytes, bytes]]:

@@ -96,20 +96,22 @@ def _bands(image: np.ndarray, psf: np.ndarray, unit: float) -> Bands:
         part = image[tuple(slice(a, a + n) for a, n in zip(corner, shape, strict=True))] / unit
         differences = np.diff(part, axis=axis, append=part.take([-1], axis))
         power += abs(fft.fftn(window * differences)) ** 2 / len(parts)
-    omega_squared = sum(np.ix_(*(4 * np.sin(np.pi * fft.fftfreq(n)) ** 2 for n in shape)))
+    along_axes = (4 * np.sin(np.pi * fft.fftfreq(n)) ** 2 for n in shape)
+    omega_squared = np.asarray(sum(np.ix_(*along_axes)))  # |ω|², as differences measure it
 
     # The window smears the blur's spectrum as it does the image's.
     lags = [fft.ifftn(abs(fft.fftn(x, [2 * n for n in shape])) ** 2) for x in (psf, window)]
     gain = fft.fftn(lags[0] * lags[1]).real[(slice(None, None, 2),) * image.ndim].clip(1e-14)
 
     resolved = omega_squared > (3 * np.pi / max(shape)) ** 2
-    power, gain, omega_squared = (x[resolved] for x in (power, gain, np.asarray(omega_squared)))
+    power, gain, omega_squared = (x[resolved] for x in (power, gain, omega_squared))
     kinds = 1000 * np.round(5 * np.log(omega_squared)) + np.round(2 * np.log(gain))
     _, band, count = np.unique(kinds, return_inverse=True, return_counts=True)
-    power, gain, omega_squared = (
-        np.bincount(band, x) / count for x in (power / omega_squared, gain, omega_squared)
-    )
-    return Bands(power.clip(1e-20), gain, omega_squared, count)
+
+    def means(x: np.ndarray) -> np.ndarray:
+        return np.bincount(band, x) / count
+
+    return Bands(means(power / omega_squared).clip(1e-20), means(gain), means(omega_squared), count)
 
 
 def _taper(side: int) -> np.ndarray:
