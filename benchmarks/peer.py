@@ -16,7 +16,7 @@ import torch
 
 import tgvlib
 from tgvlib._common.timing import seconds
-from tgvlib.experiments import bart
+from tgvlib.experiments.mri import bart
 
 from .common import Figures, photograph
 

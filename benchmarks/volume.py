@@ -11,7 +11,7 @@ import torch
 import tgvlib
 from tgvlib._common.timing import seconds
 from tgvlib.datasets import add_noise, synthetic_volume
-from tgvlib.experiments import bart
+from tgvlib.experiments.mri import bart
 
 from .common import Figures
 from .peer import DISTANCE, deepinv_count, deepinv_denoiser, rms

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from tgvlib.experiments import shipped
-from tgvlib.experiments._camera_rivals import judge
 from tgvlib.experiments._store import Store
+from tgvlib.experiments.camera import judge
 
 
 def test_a_camera_has_no_say_in_the_settings_that_it_is_scored_with(tmp_path):

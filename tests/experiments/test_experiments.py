@@ -5,14 +5,25 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import ndimage, stats
+from skimage import data
+from skimage.metrics import peak_signal_noise_ratio
 
 import tgvlib
 from tgvlib import cli
-from tgvlib.experiments import _photographs, shipped, table2
+from tgvlib.datasets import add_noise, simulated_camera
+from tgvlib.experiments import _recipes, shipped, table2
+from tgvlib.experiments._images import crops
 from tgvlib.experiments._recipes import DEFAULTS, SHIPPED
-from tgvlib.experiments._scores import fingerprint, gain
+from tgvlib.experiments._scores import fingerprint, gain, tune
+from tgvlib.experiments._store import QUICK
 from tgvlib.learning import best_weight
+
+DATA = Path(tgvlib.__file__).parent / "data"
+
+
+def psnr(clean, u):
+    return peak_signal_noise_ratio(clean, u.astype(clean.dtype), data_range=1)
 
 
 @pytest.fixture(autouse=True)
@@ -35,12 +46,12 @@ def test_the_quick_table_is_complete_and_resumes(tmp_path, monkeypatch, capsys):
 
     kept = results["rows"]["0.1"].pop("natural-4-4")
     (tmp_path / "results/table2.json").write_text(json.dumps(results))
-    monkeypatch.delattr(_photographs, "learn")
+    monkeypatch.delattr(_recipes, "learn")
     assert reproduce("table2", tmp_path)["rows"]["0.1"]["natural-4-4"] == kept
 
 
 def test_the_shipped_filters_give_their_stored_scores(tmp_path, monkeypatch):
-    monkeypatch.delattr(_photographs, "learn")
+    monkeypatch.delattr(_recipes, "learn")
     found = reproduce("table2", tmp_path, "--evaluate-only")["fingerprints"]
     assert found == pytest.approx(shipped("table2")["fingerprints"], abs=0.01)
     others = shipped("beyond")["fingerprints"] | shipped("small")["fingerprints"]
@@ -48,33 +59,133 @@ def test_the_shipped_filters_give_their_stored_scores(tmp_path, monkeypatch):
         assert fingerprint(name) == pytest.approx(stored, abs=0.01)
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        "camera",
-        "maps",
-        "defaults",
-        *(
-            pytest.param(name, marks=pytest.mark.slow)
-            for name in (
-                "beyond",
-                "small",
-                "peers",
-                "weights",
-                "transfer",
-                "deblurring",
-                "volumes",
-                "mri",
-            )
-        ),
-    ],
-)
-def test_a_quick_run_stores_what_a_full_one_does(tmp_path, name):
-    assert reproduce(name, tmp_path).keys() == shipped(name).keys()
+def key_paths(results, above=()):
+    """Yield the nested keys of each stored piece. Which settings get tried depends on the data."""
+    for key, value in results.items():
+        if isinstance(value, dict) and value and key != "trials":
+            yield from key_paths(value, (*above, key))
+        else:
+            yield (*above, key)
+
+
+@pytest.fixture
+def quick_run(tmp_path):
+    """Run an experiment, and check that it stores its results where the full one has them."""
+
+    def run(name):
+        results, full = reproduce(name, tmp_path), shipped(name)
+        assert results.keys() == full.keys()
+        assert set(key_paths(results)) <= set(key_paths(full))
+        return results
+
+    return run
+
+
+def assert_denoised(scores, sigma=0.1):
+    """White noise has the PSNR −20 log σ. Any denoiser gains 3 dB, and on photographs none 20."""
+    gains = np.concatenate(list(scores)) + 20 * np.log10(sigma)
+    assert 3 < gains.min() < gains.max() < 20
+
+
+def test_maps_scores_the_predictors_that_it_saves(quick_run, tmp_path):
+    results = quick_run("maps")
+    for scores in (results["grey"]["0.1"], results["colour"]["0.1"]):
+        assert scores.pop("noisy") == pytest.approx([20, 20], abs=0.4)
+        assert_denoised(scores.values())
+    clean = data.astronaut()[60:100, 200:248, 1] / 255
+    for name in ("default", "best"):
+        u = tgvlib.denoise(add_noise(clean, 0.1), maps=tmp_path / "predictors" / f"{name}.npz")
+        assert results["grey"]["0.1"][name][0] == pytest.approx(psnr(clean, u), abs=0.01)
+
+
+def test_camera_measures_gains_and_writes_the_networks_for_the_library(quick_run, tmp_path):
+    results = quick_run("camera")
+    f, clean = simulated_camera(data.coffee()[100:164, 200:264] / 255, 500)
+    expected = psnr(clean, tgvlib.denoise(f, channel_axis=-1)) - psnr(clean, f)
+    assert results["gains with maps"]["Canon5D2"] == pytest.approx([expected], abs=0.01)
+    assert all(x["gains"][0] > 1 for x in results["rivals"]["TV"].values())
+    written, used = (
+        json.loads((folder / "camera-noise.json").read_bytes()) for folder in (tmp_path, DATA)
+    )
+    for planes, network in used.items():
+        assert list(map(np.shape, written[planes])) == list(map(np.shape, network))
+
+
+def test_defaults_finds_that_deblurring_helps_under_every_noise(quick_run):
+    results = quick_run("defaults")
+    assert min(min(gains) for gains in results["deblur"].values()) > 0.3
+    # Left unfilled, the holes would be over 15 dB behind.
+    assert np.abs(results["inpaint"]["30% missing"]).max() < 3
+
+
+@pytest.mark.slow
+def test_beyond_denoises_with_every_idea(quick_run):
+    results = quick_run("beyond")
+    assert_denoised([*results["held out"].values(), *results["test"].values()])
+
+
+@pytest.mark.slow
+def test_small_denoises_from_every_start(tmp_path):
+    results = reproduce("small", tmp_path)
+    assert results["test"].keys() == shipped("small")["test"].keys()
+    for name, scores in results["held out"].items():
+        sigma = int(name[-2:]) / 100
+        assert_denoised([*scores.values(), *results["test"][name].values()], sigma)
+    assert_denoised(results["other crops"].values())
+
+
+@pytest.mark.slow
+def test_peers_denoises_with_every_rival(quick_run):
+    assert_denoised(quick_run("peers")["psnr"].values())
+
+
+@pytest.mark.slow
+def test_weights_denoises_by_its_rule_and_estimates_the_noise(quick_run):
+    results = quick_run("weights")
+    assert_denoised(results["test photographs"]["0.1"].values())
+    assert results["error of σ"]["25"] < 2.5
+
+
+@pytest.mark.slow
+def test_transfer_denoises_every_set_with_every_scheme(quick_run):
+    rows = quick_run("transfer")["rows"].values()
+    assert_denoised(row["microscopy"]["psnr"] for row in rows)
+
+
+@pytest.mark.slow
+def test_deblurring_improves_on_the_blurred_crops(quick_run):
+    clean = crops("test", QUICK)
+    blurred = [psnr(x, ndimage.gaussian_filter(x, 1.2)) for x in clean]
+    for found in quick_run("deblurring")["test"].values():
+        assert np.mean(found["psnr"]) > np.mean(blurred)
+
+
+@pytest.mark.slow
+def test_volumes_denoises_with_every_method(quick_run):
+    scores = quick_run("volumes")["brain"]["0.1"]
+    assert scores.pop("noisy") == pytest.approx(20, abs=0.4)
+    assert_denoised([list(scores.values())])
+
+
+@pytest.mark.slow
+def test_mri_predicts_the_samples_that_it_was_not_given(quick_run):
+    """Zeros would have the error 1."""
+    assert quick_run("mri")["methods"]["tgvlib, standard"]["error"] < 0.5
+
+
+def test_a_rival_gets_its_best_variant_at_that_one_s_best_strength():
+    hills = {"low": (1, 0.1), "high": (2, 0.7)}  # the height of each, and where its top is
+
+    def score(hill, strength):
+        return hill[0] - np.log(strength / hill[1]) ** 2
+
+    best = tune(hills, score, lambda score_at: best_weight(score_at, 0.3))
+    assert (best.variant, best.strength) == ("high", pytest.approx(0.7))
+    assert best.trials["low"] == pytest.approx(hills["low"])
 
 
 def test_the_shipped_filters_are_light_and_say_where_they_come_from():
-    paths = (Path(tgvlib.__file__).parent / "data/schemes").glob("*.npz")
+    paths = (DATA / "schemes").glob("*.npz")
     assert sum(path.stat().st_size for path in paths) < 2e6
     for name, recipe in (SHIPPED | DEFAULTS).items():
         info = tgvlib.get_scheme(name).info

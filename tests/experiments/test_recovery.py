@@ -1,10 +1,10 @@
 """The experiments on JPEG and on enlarging, and the predictors that they shipped."""
 
-import numpy as np
 import pytest
 
 from tgvlib import maps
-from tgvlib.experiments import _recovery, enlarging, jpeg, shipped
+from tgvlib.experiments import enlarging, jpeg, shipped
+from tgvlib.experiments._store import QUICK
 from tgvlib.recover._dejpeg import Decoder
 from tgvlib.recover._enlarge import Enlarger
 
@@ -26,7 +26,7 @@ def test_a_stopped_quick_run_goes_on_and_stores_what_a_full_one_does(tmp_path, m
     with pytest.raises(KeyboardInterrupt):
         experiment.run(True, tmp_path)
     results = experiment.run(True, tmp_path)
-    assert len(steps) == _recovery.QUICK.steps + 1
+    assert len(steps) == QUICK.steps + 1
     assert results.keys() == shipped(name).keys()
     assert "one weight" in experiment.report(results)
     assert len(list((tmp_path / "predictors").iterdir())) == 1
@@ -42,5 +42,5 @@ def test_the_shipped_predictors_are_those_that_were_measured(name, file, kind):
         stored["fingerprint"], abs=0.01
     )
     assert "non-commercial" in predictor.info["data"]
-    for setting, value in EXPERIMENTS[name].PLAN._asdict().items():
-        np.testing.assert_array_equal(stored["training"][setting], value)
+    assert stored["training"]["iterations"] == predictor.iterations == EXPERIMENTS[name].ITERATIONS
+    assert stored["training"]["steps"] == EXPERIMENTS[name].STEPS

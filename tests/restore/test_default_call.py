@@ -15,8 +15,9 @@ from skimage import color, data, transform
 import tgvlib
 from tgvlib import InputWarning, denoise, weight_maps
 from tgvlib.datasets import add_noise, synthetic_volume
-from tgvlib.experiments import _map_scores, shipped
-from tgvlib.experiments.maps import leads
+from tgvlib.experiments import shipped
+from tgvlib.experiments._scores import decibels, denoiser
+from tgvlib.experiments.maps import drawings, leads
 
 CLEAN = data.camera()[80:170, 190:320] / 255
 F = add_noise(CLEAN, 0.08)
@@ -202,8 +203,8 @@ def test_an_alternating_phase_is_named(axes):
 
 @pytest.mark.parametrize("name", ["default", "best"])
 def test_the_shipped_predictors_give_their_stored_scores(name):
-    f, clean = _map_scores.drawings("ramps", quick=False)[2]
-    found = _map_scores.decibels(_map_scores.call(maps=name)(f) - clean)
+    f, clean = drawings("ramps")[2]
+    found = decibels(denoiser(maps=name)(f) - clean)
     assert found == pytest.approx(shipped("maps")["drawings"]["ramps"][name][2], abs=0.02)
 
 

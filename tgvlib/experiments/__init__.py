@@ -1,8 +1,11 @@
-"""The experiments of the book, a module for each. Run them with ``tgvlib reproduce``."""
+"""The experiments of the book, a module for each. Run them with ``tgvlib reproduce``.
+
+Each has `run`, which fills in its results piece by piece, and `report`, which makes their tables.
+Nothing else in the library imports them.
+"""
 
 from .._common.provenance import shipped
-from ._bart import bart
 from ._scores import gain
-from ._truth import fine_solve
+from .table1 import fine_solve
 
 __all__ = ["fine_solve", "shipped"]

@@ -16,8 +16,7 @@ from scipy import ndimage
 from ..datasets import simulated_camera
 from ..maps import Example
 from ..noise import Photons
-from ._drawings import KINDS, Random, bell, between, field, hills, ramps, texture
-from ._polyu import Pair
+from ._images import KINDS, Pair, Random, bell, between, field, hills, ramps, texture
 
 _UNSEEN = 0.0085  # a clean photograph may change by about this much
 # An image is measured whole, as `denoise` would measure it. To spare memory, a window is kept.

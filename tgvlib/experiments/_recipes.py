@@ -1,7 +1,38 @@
-"""Every training on photographs: the paper's rows, some that it lacks, and our own ideas."""
+"""Every training of filters on photographs: the paper's rows, some that it lacks, and our ideas."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from .._common.provenance import name_for
-from ._photographs import ALPHA1, Recipe
+from ..datasets import add_noise, random_crops
+from ..learning import learn
+from ..schemes import Scheme, get_scheme, scheme_names
+from ._images import crops, middles, terms
+from ._store import SEED, Size, Store, cached
+
+ALPHA1 = {0.05: 0.03, 0.1: 0.0685}  # the paper's weight for each noise level, with α0 = 2 α1
+_ALPHA1 = ALPHA1 | {0.02: 0.009}  # and ours for weak noise
+
+
+class Recipe(NamedTuple):
+    """How to train one scheme. Each step takes four new crops, with new noise."""
+
+    n_k: int
+    n_l: int
+    size: int
+    steps: int
+    learning_rate: float
+    sigma: float = 0.1
+    sums: str | tuple[str, str] = "shared"
+    symmetric: bool = False
+    objective: str = "psnr"
+    turn: bool = True  # flip and turn the crops
+    source: str = "all"  # or "not held out", or "protocol": 32 crops whose noise is fixed
+    batch_size: int = 4
+    crop: int = 56
+    start: str = "auto"  # as for `learn`, or the name of a scheme
+
 
 PAPER_ROWS = {
     "natural-1-3": Recipe(1, 3, 3, 1000, 0.02),
@@ -44,3 +75,42 @@ DEFAULTS = {
     "natural": Recipe(2, 8, 5, 2000, 0.016, sums=("one", "shared")),
     "natural-best": Recipe(8, 16, 7, 2400, 0.011, turn=False),
 }
+
+
+def train_on(images: list[np.ndarray], recipe: Recipe, size: Size) -> Scheme:
+    """Follow a recipe on clean images (M, N), or on pairs (2, M, N) of noisy and clean."""
+    recipe = recipe._replace(steps=min(recipe.steps, size.steps), crop=min(recipe.crop, size.side))
+    options: dict[str, Any] = recipe._asdict()
+    if recipe.start in scheme_names():
+        options["start"] = "auto" if size.quick else get_scheme(recipe.start)
+    if size.quick:  # every shape of bank needs a kernel of its own, so it keeps to one
+        options |= {"n_k": 4, "n_l": 4, "size": 3}
+    count = recipe.steps * recipe.batch_size
+    cut = random_crops(images, count, recipe.crop, seed=SEED, turn=recipe.turn)
+    if cut.ndim == 4:
+        noisy, clean = cut.swapaxes(0, 1)
+    else:
+        noisy, clean = add_noise(cut, recipe.sigma, SEED), cut
+    notes = {name: options.pop(name) for name in ("sigma", "turn", "source", "crop")}
+    alpha1 = _ALPHA1[recipe.sigma]
+    scheme = learn(noisy, clean, alpha1, 2 * alpha1, schedule="fresh", seed=SEED, **options)
+    return Scheme(scheme.K, scheme.L, {**scheme.info, **notes})
+
+
+def _train(recipe: Recipe, size: Size) -> Scheme:
+    if recipe.source == "protocol":
+        clean = crops("train", size)
+        return train_on(list(np.stack([add_noise(clean, recipe.sigma), clean], 1)), recipe, size)
+    split = "train" if recipe.source == "all" else "not held out"
+    return train_on(middles(split, size), recipe, size)
+
+
+def trial(recipe: Recipe, size: Size) -> Scheme:
+    """Return a scheme that is not for shipping, from the cache folder if it was trained before."""
+    key = repr((recipe, size.quick)).encode()
+    return get_scheme(cached("trials", key, lambda path: _train(recipe, size).save(path)))
+
+
+def trained(store: Store, name: str, recipe: Recipe) -> Scheme:
+    """Return the scheme that the store has under this name, or train it on the photographs."""
+    return store.scheme(name, terms(store.size), _train, recipe, store.size)

@@ -1,9 +1,9 @@
-"""What the experiments on JPEG and on enlarging share: their pictures, and how they train."""
+"""What the experiments on JPEG and on enlarging share: their pictures, training and scores."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,27 +16,15 @@ from .._common.devices import preferred_device
 from ..datasets import natural_photographs
 from ..maps import Predictor, load
 from ..maps._training import mixed_precision, train_network
-from ._drawings import page, ramps
-from ._photographs import HELD_OUT, terms
-from ._store import SEED, Store
+from ._images import HELD_OUT, Random, page, ramps, terms
+from ._store import SEED, Size, Store
 
-Random = np.random.Generator
 Losses = Callable[[Any, Random], Tensor]  # from the model and a generator to each crop's loss
 
 TEST_PHOTOGRAPHS, TEST_SCALE = 50, 2 / 3
 _SCALES = 0.5, 0.65, 0.8, 0.95  # of the photographs to train on
 _DRAWINGS, _DRAWN_SIDE = 48, 160
-
-
-class Plan(NamedTuple):
-    """The solver's count, and the steps of the training."""
-
-    iterations: int
-    steps: int
-
-
-QUICK = Plan(6, 5)
-_TINY: dict[str, Any] = {"widths": (8, 8), "blocks": (1, 1)}
+_TINY: dict[str, Any] = {"widths": (8, 8), "blocks": (1, 1)}  # a network of no account
 
 
 def shrunk(picture: np.ndarray, scale: float) -> np.ndarray:
@@ -50,14 +38,14 @@ def in_grey(picture: np.ndarray) -> np.ndarray:
 
 
 @functools.cache
-def pictures(split: str, quick: bool) -> list[np.ndarray]:
+def pictures(split: str, size: Size) -> list[np.ndarray]:
     """Return the colour pictures of "train", "held out", "test" or "lossless", in 8 bits."""
-    if split == "lossless" and not quick:  # scikit-image's photographs that are no JPEG files
-        camera, motorcycle = np.dstack([data.camera()] * 3), data.stereo_motorcycle()[0]
-        return [data.astronaut(), camera, data.chelsea(), data.coffee(), motorcycle]
-    if quick:
+    if size.quick:
         names = ("astronaut", "rocket") if split == "train" else ("chelsea", "coffee")
         return [shrunk(getattr(data, name)(), 0.25)[:72, :96] for name in names]
+    if split == "lossless":  # scikit-image's photographs that are no JPEG files
+        camera, motorcycle = np.dstack([data.camera()] * 3), data.stereo_motorcycle()[0]
+        return [data.astronaut(), camera, data.chelsea(), data.coffee(), motorcycle]
     count = TEST_PHOTOGRAPHS if split == "test" else 200
     found = natural_photographs("test" if split == "test" else "train", count, colour=True)
     whole = [np.rint(255 * x).astype(np.uint8) for x in found]
@@ -91,41 +79,58 @@ def as_batch(arrays: Array) -> Tensor:
 
 
 def trained(
-    store: Store, name: str, kind: type[Predictor], plan: Plan, losses: Losses, quick: bool
+    store: Store, name: str, kind: type[Predictor], iterations: int, steps: int, losses: Losses
 ) -> Any:
     """Return the predictor that the store has, or go on with its training.
 
     It starts from the default predictor for noise, which knows already where edges should be cheap.
     """
-    folder = store.path.parents[1] / "predictors"
-    if not (path := folder / f"{name}.npz").exists():
-        folder.mkdir(exist_ok=True)
+    size, device = store.size, preferred_device()
+    iterations, steps = min(iterations, size.iterations), min(steps, size.steps)
+
+    def write(path: Path) -> None:
         with torch.random.fork_rng([]):
             torch.manual_seed(SEED)
-            model = kind("natural", plan.iterations, **(_TINY if quick else {}))
+            model = kind("natural", iterations, **(_TINY if size.quick else {}))
         model.start_from(load())
-        history = _train(model, losses, plan.steps, checkpoint := folder / f"{name}.checkpoint.npz")
-        model.info = {"command": store.command, "data": _data(quick), "seed": SEED}
-        size = sum(x.numel() for x in model.parameters())
-        store.piece(("training",), lambda: plan._asdict() | {"parameters": size} | history)
+        model.to(device)
+
+        def loss_at(step: int, rng: Random) -> Tensor:
+            with mixed_precision(device):
+                return losses(model, rng).mean()
+
+        checkpoint = path.with_suffix(".checkpoint.npz")
+        record = train_network(model, loss_at, steps, 1e-3, SEED, checkpoint=checkpoint)
+        record = {
+            "iterations": iterations,
+            "steps": steps,
+            "parameters": sum(x.numel() for x in model.parameters()),
+            "loss": record["loss"],
+            "seconds": record["seconds"],
+        }
+        store.piece(("training",), lambda: record)
+        source = f"{terms(size)}; from the default predictor, which also saw PolyU"
+        model.info = {"command": store.command, "data": source, "seed": SEED}
         model.save(path, half=True)
         checkpoint.unlink()
-    return load(path, kind).requires_grad_(False).to(preferred_device())
+
+    return load(store.file(f"predictors/{name}.npz", write), kind).to(device)
 
 
-def _data(quick: bool) -> str:
-    return f"{terms(quick)}; from the default predictor, which also saw PolyU"
+def score_methods(
+    store: Store,
+    case: str,
+    methods: Mapping[str, Any],
+    scores: Callable[[Any, list[np.ndarray]], list[float]],
+) -> None:
+    """Store the PSNRs of methods that have no settings, on both sets of test pictures."""
 
+    def measure(name: str, split: str) -> dict[str, list[float]]:
+        return {"psnr": scores(methods[name], pictures(split, store.size))}
 
-def _train(model: Predictor, losses: Losses, steps: int, checkpoint: Path) -> dict[str, Any]:
-    model.to(device := preferred_device())
-
-    def loss_at(step: int, rng: Random) -> Tensor:
-        with mixed_precision(device):
-            return losses(model, rng).mean()
-
-    record = train_network(model, loss_at, steps, 1e-3, SEED, checkpoint=checkpoint)
-    return {name: record[name] for name in ("loss", "seconds")}
+    for split in ("test", "lossless"):
+        for name in methods:
+            store.piece((split, case, name), measure, name, split)
 
 
 def with_one_weight(kind: type[Predictor], alpha1: float, ratio: float, iterations: int) -> Any:

@@ -8,31 +8,45 @@ import numpy as np
 
 from ..datasets import add_noise
 from ..schemes import Scheme, get_scheme
-from ._photographs import ALPHA1, crops, trained, trial
-from ._recipes import DEFAULTS, IDEAS
-from ._scores import best_times, fingerprint, gain, markdown_table, restore, scores
+from ._images import crops
+from ._recipes import ALPHA1, DEFAULTS, IDEAS, trained, trial
+from ._scores import best_times, fingerprint, gain, gain_as_text, markdown_table, minimiser, scores
 from ._store import Store
 
+_FIXED = "standard", "handcrafted-4-4"
 
-def _seconds(schemes: dict[str, Scheme], quick: bool) -> dict[str, float]:
-    noisy = add_noise(crops("train", quick)[:4], 0.1).astype(np.float32)
-    works = {name: partial(restore, noisy, scheme, ALPHA1[0.1]) for name, scheme in schemes.items()}
-    return best_times(works, 1 if quick else 2)
+
+def _scheme(name: str, store: Store) -> Scheme:
+    if name in IDEAS:
+        return trial(IDEAS[name], store.size)
+    if name in DEFAULTS:
+        return trained(store, name, DEFAULTS[name])
+    return get_scheme(name)
+
+
+def _scores(name: str, split: str, store: Store) -> list[float]:
+    return scores(crops(split, store.size), _scheme(name, store))
+
+
+def _seconds(store: Store) -> dict[str, float]:
+    noisy = add_noise(crops("train", store.size)[:4], 0.1).astype(np.float32)
+    works = {
+        name: partial(minimiser, noisy, _scheme(name, store), ALPHA1[0.1])
+        for name in (*_FIXED, *IDEAS, *DEFAULTS)
+    }
+    return best_times(works, min(2, store.size.repeats))
 
 
 def run(quick: bool, output: Path) -> dict[str, Any]:
     """Fill in whatever ``output/results/beyond.json`` still lacks, and return its content."""
     store = Store("beyond", output, quick)
-    schemes = {name: get_scheme(name) for name in ("standard", "handcrafted-4-4")}
-    schemes |= {name: trial(recipe, quick) for name, recipe in IDEAS.items()}
-    for name, scheme in schemes.items():
-        store.piece(("held out", name), scores, crops("held out", quick), scheme)
-    # These two train on the held-out photographs as well, so only the test split can judge them.
-    schemes |= {name: trained(store, name, recipe, quick) for name, recipe in DEFAULTS.items()}
+    for name in (*_FIXED, *IDEAS):
+        store.piece(("held out", name), _scores, name, "held out", store)
+    # The defaults train on the held-out photographs as well, so only the test split can judge them.
     for name in ("standard", *DEFAULTS):
-        store.piece(("test", name), scores, crops("test", quick), schemes[name])
-        store.piece(("fingerprints", name), fingerprint, schemes[name])
-    store.piece(("seconds",), _seconds, schemes, quick)
+        store.piece(("test", name), _scores, name, "test", store)
+        store.piece(("fingerprints", name), fingerprint, _scheme(name, store))
+    store.piece(("seconds",), _seconds, store)
     return store.read()
 
 
@@ -40,11 +54,13 @@ def report(results: dict[str, Any]) -> str:
     """Return in Markdown how each idea compares with the first, on the held-out photographs."""
     held_out, seconds = results["held out"], results["seconds"]
     first = held_out[next(iter(IDEAS))]
-    heads, rows = ["scheme", "gain, dB", "lead over the first row (median)", "time"], []
+    heads = ["scheme", "gain, dB", "lead over the first row (median)", "time"]
+    rows = []
     for name in (*IDEAS, "handcrafted-4-4"):
         each = held_out[name]
-        (lead, margin), median = gain(each, first), np.median(np.subtract(each, first))
-        beside = f"{lead:+z.2f} ± {margin:.2f} ({median:+z.2f})" if each is not first else ""
+        beside = gain_as_text(each, first)
+        if beside:
+            beside += f" ({np.median(np.subtract(each, first)):+z.2f})"
         time = seconds[name] / seconds["handcrafted-4-4"]
         over_standard, _ = gain(each, held_out["standard"])
         rows.append([name, f"{over_standard:+.2f}", beside, f"{time:.1f}"])

@@ -15,12 +15,14 @@ from ..functional import tgv
 from ..learning import learn
 from ..schemes import Scheme, get_scheme
 from ..solver import solve
-from ._store import SEED, Store
+from ._scores import markdown_table
+from ._store import SEED, Size, Store
 
 SLOPE = (0.7, -0.4)
 STRIPES = Wave((2, -1), "square")
 _NAMED = ("standard", "handcrafted-1-3", "handcrafted-4-4")
 _DENOISING = {"stripes": (0.04, 0.004), "disc": (0.01, 0.001)}  # α1 and α0
+_GRIDS = 8, 16, 32, 64, 128, 256
 _FINE = 2048  # the grid on which a minimiser is compared with the continuous one
 
 
@@ -155,8 +157,8 @@ def _minimisers(schemes: dict[str, Scheme], sizes: list[int]) -> dict[str, Any]:
     return {"weights": _DENOISING, "stripes": stripes, "disc": between}
 
 
-def _own_taps(quick: bool) -> dict[str, Any]:
-    own = {"lopsided": _lopsided(), "learned": _learned(steps=5 if quick else 150)}
+def _own_taps(size: Size) -> dict[str, Any]:
+    own = {"lopsided": _lopsided(), "learned": _learned(steps=min(150, size.steps))}
     return {name: {"K": s.K.tolist(), "L": s.L.tolist()} for name, s in own.items()}
 
 
@@ -166,11 +168,12 @@ def run(quick: bool, output: Path) -> dict[str, Any]:
     A few errors on the finest grid are too small to resolve, and warn.
     """
     store = Store("convergence", output, quick)
-    sizes = store.piece(("sizes",), list, (8, 16, 32) if quick else (8, 16, 32, 64, 128, 256))
+    size = store.size
+    sizes = store.piece(("sizes",), list, size.some(_GRIDS, 8, 16, 32))
     store.piece(("slope",), list, SLOPE)
     schemes = {name: get_scheme(name) for name in _NAMED}
-    schemes |= {name: Scheme(**b) for name, b in store.piece(("taps",), _own_taps, quick).items()}
-    for name in ("sine (1, 2)", "four modes", "sharp jumps") if quick else CASES:
+    schemes |= {name: Scheme(**b) for name, b in store.piece(("taps",), _own_taps, size).items()}
+    for name in size.some(CASES, "sine (1, 2)", "four modes", "sharp jumps"):
         store.piece(("fields", name), _values, CASES[name], schemes, sizes)
     store.piece(("denoising",), _minimisers, schemes, sizes)
     return store.read()
@@ -179,9 +182,8 @@ def run(quick: bool, output: Path) -> dict[str, Any]:
 def report(results: dict[str, Any]) -> str:
     """Return each scheme's relative error on the finest grid, in Markdown."""
     names = [*_NAMED, *results["taps"]]
-    lines = [f"| error at h = 1/{results['sizes'][-1]} | {' | '.join(names)} |"]
-    lines += ["|---" + "|---:" * len(names) + "|"]
+    rows = []
     for field, found in results["fields"].items():
         errors = (found["bounds"][name][1][-1] / found["limit"] - 1 for name in names)
-        lines.append(f"| {field} | {' | '.join(f'{error:+.1e}' for error in errors)} |")
-    return "\n".join(lines)
+        rows.append([field, *(f"{error:+.1e}" for error in errors)])
+    return markdown_table([f"error at h = 1/{results['sizes'][-1]}", *names], rows)

@@ -1,7 +1,13 @@
-"""`deblur` and `inpaint` with no options, on data that their own models did not make."""
+"""`deblur` and `inpaint` with no options, on data that their own models did not make.
+
+Real camera shake, with sharp twins and measured blurs, is that of Levin, Weiss, Durand and Freeman
+(2009). TGVLIB_LEVIN names its folder, with files named as in GitHub's csdwren/SelfDeblur.
+"""
 
 import io
-from collections.abc import Callable
+import itertools
+import os
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,16 +19,16 @@ from skimage import restoration
 
 from ..datasets import add_noise
 from ..restore import deblur, inpaint
-from . import _levin
-from ._map_scores import decibels
-from ._photographs import crops
-from ._scores import markdown_table
-from ._store import SEED, Store
+from ._images import crops
+from ._scores import lead, markdown_table
+from ._store import SEED, Size, Store
 
 _RADII = np.hypot(*np.mgrid[-5:6, -5:6])
 _BLURS = [x / x.sum() for x in (np.exp(-((_RADII / 1.5) ** 2) / 2), _RADII < 3.3, np.eye(7))]
 _COUNTS = 10, 20, 30, 50, 80  # of Richardson–Lucy's iterations, of which it gets the best
 _MISSING = 0.3, 0.7, 0.9
+_RIM, _REACH = 15, 6  # pixels that are not scored, and by which a twin may be displaced
+_UPRIGHT = "kernel4", "kernel8"  # the other blurs are stored turned by half a turn
 
 
 def _as_jpeg(quality: int, image: np.ndarray, seed: int) -> np.ndarray:
@@ -49,21 +55,50 @@ _NOISES: dict[str, Callable[[np.ndarray, int], np.ndarray]] = {
 }
 
 
-def _deblurring_gains(name: str, quick: bool) -> list[float]:
+def _deblurring_gains(name: str, size: Size) -> list[float]:
     """Give each test crop one of the blurs, in turn."""
     gains = []
-    for n, clean in enumerate(crops("test", quick)):
+    for n, clean in enumerate(crops("test", size)):
         if _NOISES[name] is _counted:
             offsets = np.indices(clean.shape) - len(clean) / 2
             clean = clean * (np.hypot(*offsets) < len(clean) / 3)
         psf = _BLURS[n % len(_BLURS)]
         f = _NOISES[name](ndimage.convolve(clean, psf), SEED + n)
-        gains.append(round(decibels(deblur(f, psf) - clean) - decibels(f - clean), 3))
+        gains.append(lead(deblur(f, psf), f, clean))
     return gains
 
 
+def _shaken_paths() -> list[Path]:
+    """Return the blurred photographs in the folder ``TGVLIB_LEVIN``, if that is set."""
+    folder = os.environ.get("TGVLIB_LEVIN")
+    return sorted(Path(folder).glob("im*_kernel*_img.png")) if folder else []
+
+
+def _shaken() -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Yield each blurred photograph, its blur, and its twin."""
+    for path in _shaken_paths():
+        scene, blur, _ = path.stem.split("_")
+        blurred, psf, sharp = (
+            np.asarray(Image.open(path.with_stem(name)).convert("L")) / 255
+            for name in (path.stem, blur, scene)
+        )
+        yield blurred, (psf if blur in _UPRIGHT else psf[::-1, ::-1]) / psf.sum(), sharp
+
+
+def _aligned_psnr(result: np.ndarray, sharp: np.ndarray) -> float:
+    """Return the PSNR at the best shift, in quarters of a pixel: the twins are not aligned."""
+    result, inside = result.clip(0, 1), np.s_[_RIM:-_RIM, _RIM:-_RIM]
+
+    def error(shift: tuple[float, ...]) -> float:
+        return float(np.mean((ndimage.shift(result, shift, order=1) - sharp)[inside] ** 2))
+
+    whole = min(itertools.product(range(-_REACH, _REACH + 1), repeat=2), key=error)
+    near = itertools.product(*(x + np.arange(-0.75, 1, 0.25) for x in whole))
+    return round(float(-10 * np.log10(min(map(error, near)))), 3)
+
+
 def _on_real_shake(method: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> list[float]:
-    return [_levin.aligned_psnr(method(f, psf), sharp) for f, psf, sharp in _levin.shots()]
+    return [_aligned_psnr(method(f, psf), sharp) for f, psf, sharp in _shaken()]
 
 
 def _richardson_lucy(count: int, f: np.ndarray, psf: np.ndarray) -> np.ndarray:
@@ -75,24 +110,26 @@ def _at_its_best_count() -> list[float]:
     return max((_on_real_shake(partial(_richardson_lucy, count)) for count in _COUNTS), key=sum)
 
 
-def _inpainting_leads(share: float, quick: bool) -> list[float]:
-    leads, rng = [], np.random.default_rng(SEED)
-    for clean in crops("test", quick)[:12]:
+def _inpainting_leads(share: float, size: Size) -> list[float]:
+    rng = np.random.default_rng(SEED)
+    leads = []
+    for clean in crops("test", size)[:12]:
         mask = rng.random(clean.shape) < share
         ours, theirs = (x(clean * ~mask, mask) for x in (inpaint, restoration.inpaint_biharmonic))
-        leads.append(round(decibels(ours - clean) - decibels(theirs - clean), 3))
+        leads.append(lead(ours, theirs, clean))
     return leads
 
 
 def run(quick: bool, output: Path) -> dict[str, Any]:
     """Fill in whatever ``output/results/defaults.json`` still lacks, and return its content."""
     store = Store("defaults", output, quick)
+    size = store.size
     for name in _NOISES:
-        store.piece(("deblur", name), _deblurring_gains, name, quick)
-    for share in _MISSING[: 1 if quick else None]:
-        store.piece(("inpaint", f"{share:.0%} missing"), _inpainting_leads, share, quick)
+        store.piece(("deblur", name), _deblurring_gains, name, size)
+    for share in size.some(_MISSING, 0.3):
+        store.piece(("inpaint", f"{share:.0%} missing"), _inpainting_leads, share, size)
     store.piece(("shake",), dict)
-    if _levin.paths() and not quick:
+    if _shaken_paths() and not size.quick:
         store.piece(("shake", "blurred"), _on_real_shake, lambda f, psf: f)
         store.piece(("shake", "Richardson–Lucy"), _at_its_best_count)
         store.piece(("shake", "deblur"), _on_real_shake, deblur)

@@ -12,45 +12,45 @@ from torch import Tensor
 
 from .._common.colour import BASIS, YCBCR
 from ..fidelity import block_means, spread
-from ..learning import best_weight
-from ..metrics import psnr
 from ..recover._enlarge import Enlarger, unit_of
+from ._images import Random
 from ._recovery import (
     QUICK,
-    Plan,
     Random,
     as_batch,
     crop,
     in_grey,
     pictures,
+    score_methods,
     trained,
     with_one_weight,
 )
-from ._scores import gain, markdown_table
-from ._store import Store
+from ._scores import decibels, gain, markdown_table
+from ._store import QUICK, Size, Store
 
-PLAN = Plan(iterations=8, steps=3_500)
+ITERATIONS, STEPS = 8, 3_500  # of the solver, and of the training
 CASES = ("grey", 2), ("grey", 3), ("grey", 4), ("colour", 2)
 _SIDES = {2: 58, 3: 57, 4: 56}  # of a crop, which with its margins then suits the FFT
-_ITERATIONS = 40  # for one weight
+_ITERATIONS_OF_ONE_WEIGHT = 40
 
 Method = Callable[[Tensor, int], Tensor]  # from channels (C, m, n) and a factor
 
 
 @functools.cache
-def _unit(index: int, factor: int, quick: bool) -> float:
-    picture = torch.tensor(pictures("train", quick)[index]).movedim(-1, 0).float()
+def _unit(index: int, factor: int, size: Size) -> float:
+    picture = torch.tensor(pictures("train", size)[index]).movedim(-1, 0).float()
     return unit_of(block_means(picture, (factor, factor))) + 0.1
 
 
-def _losses(quick: bool, model: Enlarger, rng: Random) -> Tensor:
+def _losses(size: Size, model: Enlarger, rng: Random) -> Tensor:
     colour, factor = rng.random() < 0.2, int(rng.choice([2, 2, 2, 3, 4]))
-    count, side = (2, 12) if quick else (3 if colour else 8, _SIDES[factor])
-    chosen = rng.integers(len(pictures("train", quick)), size=count)
+    count = min(3 if colour else 8, size.images)
+    side = min(_SIDES[factor], size.side)
+    chosen = rng.integers(len(pictures("train", size)), size=count)
     # The unit is the whole picture's. It is varied, as a crop could be part of any other.
-    units = [_unit(n, factor, quick) for n in chosen]
+    units = [_unit(n, factor, size) for n in chosen]
     spoilt = as_batch(rng.lognormal(0, 0.4, (count, 1, 1, 1)))
-    crops = [crop(pictures("train", quick)[n], side, rng) for n in chosen]
+    crops = [crop(pictures("train", size)[n], side, rng) for n in chosen]
     planes = [np.tensordot(BASIS if colour else YCBCR[:1], x - 128, 1) for x in crops]
     clean = as_batch([x / unit for x, unit in zip(planes, units, strict=True)]) * spoilt
     u = model(block_means(clean, (factor, factor)), factor)
@@ -82,45 +82,44 @@ def scores(method: Method, originals: list[np.ndarray], kind: str, factor: int) 
         whole = np.atleast_3d(in_grey(picture) if kind == "grey" else picture)
         clean = torch.tensor(whole[:rows, :columns] / 255).movedim(-1, 0)
         u = method(block_means(clean, (factor, factor)), factor).clamp(0, 1)
-        found.append(round(float(psnr(u.flatten(0, 1), clean.flatten(0, 1))), 3))
+        found.append(decibels((u - clean).numpy()))
     return found
 
 
-def _one_weight(quick: bool, *case: Any) -> dict[str, Any]:
+def _one_weight(kind: str, factor: int, size: Size) -> dict[str, Any]:
     """Only the ratio of the weights matters to the minimiser, but their size sets the pace."""
-    held_out = [x[40:136, 40:136] for x in pictures("held out", quick)[:12]]
+    held_out = [x[40:136, 40:136] for x in pictures("held out", size)[:12]]
 
     def method(alpha1: float, ratio: float) -> Method:
-        return functools.partial(_ours, with_one_weight(Enlarger, alpha1, ratio, _ITERATIONS))
+        enlarger = with_one_weight(Enlarger, alpha1, ratio, _ITERATIONS_OF_ONE_WEIGHT)
+        return functools.partial(_ours, enlarger)
 
-    def score(*settings: float) -> float:
-        return float(np.mean(scores(method(*settings), held_out, *case)))
+    def score(alpha1: float, ratio: float) -> float:
+        return float(np.mean(scores(method(alpha1, ratio), held_out, kind, factor)))
 
-    ratio = 2 if quick else best_weight(lambda ratio: score(1, ratio), 2, 1.5)
-    best = 1 if quick else best_weight(lambda alpha1: score(alpha1, ratio), 1, 2), ratio
-    return {"settings": best, "psnr": scores(method(*best), pictures("test", quick), *case)}
+    ratio = size.search(lambda ratio: score(1, ratio), 2, 1.5)
+    alpha1 = size.search(lambda alpha1: score(alpha1, ratio), 1, 2)
+    found = scores(method(alpha1, ratio), pictures("test", size), kind, factor)
+    return {"settings": (alpha1, ratio), "psnr": found}
 
 
 def fingerprint(enlarger: Enlarger) -> float:
     """Return the PSNR on a part of scikit-image's `chelsea`, which anyone can recompute."""
-    return scores(functools.partial(_ours, enlarger), pictures("test", True)[:1], "colour", 2)[0]
+    return scores(functools.partial(_ours, enlarger), pictures("test", QUICK)[:1], "colour", 2)[0]
 
 
 def run(quick: bool, output: Path) -> dict[str, Any]:
     """Fill in whatever ``output/results/enlarging.json`` still lacks, and return its content."""
-    store, losses = Store("enlarging", output, quick), functools.partial(_losses, quick)
-    enlarger = trained(store, "enlarge", Enlarger, QUICK if quick else PLAN, losses, quick)
+    store = Store("enlarging", output, quick)
+    size = store.size
+    losses = functools.partial(_losses, size)
+    enlarger = trained(store, "enlarge", Enlarger, ITERATIONS, STEPS, losses)
     store.piece(("fingerprint",), fingerprint, enlarger)
-
-    def fixed(method: Method, split: str, *case: Any) -> dict[str, Any]:
-        return {"psnr": scores(method, pictures(split, quick), *case)}
-
-    for kind, factor in CASES[2:] if quick else CASES:
+    methods = LINEAR | {"enlarge": functools.partial(_ours, enlarger)}
+    for kind, factor in size.some(CASES, ("grey", 4), ("colour", 2)):
         case = f"{kind} ×{factor}"
-        for name, method in (LINEAR | {"enlarge": functools.partial(_ours, enlarger)}).items():
-            for split in ("test", "lossless"):
-                store.piece((split, case, name), fixed, method, split, kind, factor)
-        store.piece(("test", case, "one weight"), _one_weight, quick, kind, factor)
+        score_methods(store, case, methods, functools.partial(scores, kind=kind, factor=factor))
+        store.piece(("test", case, "one weight"), _one_weight, kind, factor, size)
     return store.read()
 
 

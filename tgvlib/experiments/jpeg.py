@@ -2,7 +2,6 @@
 
 import functools
 import io
-import itertools
 import shutil
 import subprocess
 import tempfile
@@ -18,26 +17,26 @@ from torch import Tensor
 from .._common.colour import YCBCR
 from .._common.devices import in_full_precision
 from ..images import read_jpeg
-from ..learning import best_weight
-from ..metrics import psnr
 from ..recover._dejpeg import Coefficients, Decoder
+from ._images import Random
 from ._recovery import (
     QUICK,
-    Plan,
     Random,
     as_batch,
     crop,
     in_grey,
     pictures,
+    score_methods,
     trained,
     with_one_weight,
 )
-from ._scores import gain, markdown_table
-from ._store import Store
+from ._scores import decibels, gain, markdown_table, tune
+from ._store import QUICK, Size, Store
 
-PLAN = Plan(iterations=6, steps=5_500)
+ITERATIONS, STEPS = 6, 5_500  # of the solver, and of the training
 CASES = [("grey", q) for q in (10, 20, 30, 50, 75, 90, 100)] + [("colour", q) for q in (20, 75)]
-_SIDE, _ITERATIONS = 64, 20  # of a crop to train on, and for one weight
+_SIDE = 64  # of a crop to train on
+_ITERATIONS_OF_ONE_WEIGHT = 20
 _QUALITIES = (4, 16), (16, 40), (40, 88), (88, 101)
 _SAMPLINGS = (2, 2), (2, 2), (2, 2), (2, 2), (1, 1), (1, 1), (1, 2), (2, 1)
 _TUNING = 12  # held-out photographs, on which each rival gets its best settings for each case
@@ -63,10 +62,11 @@ def _tables(rng: Random) -> np.ndarray:
     return np.rint(other).clip(1, 255)
 
 
-def _losses(quick: bool, model: Decoder, rng: Random) -> Tensor:
+def _losses(size: Size, model: Decoder, rng: Random) -> Tensor:
     colour = rng.random() < 0.2
-    count, side = (2, 16) if quick else (3 if colour else 8, _SIDE)
-    chosen = pictures("train", quick)
+    count = min(3 if colour else 8, size.images)
+    side = min(_SIDE, size.side) // 16 * 16  # whole blocks of the chrominances
+    chosen = pictures("train", size)
     clean = as_batch([crop(chosen[n], side, rng) for n in rng.integers(len(chosen), size=count)])
     tables = as_batch([_tables(rng) for _ in range(count)])[:, :, None, None]
     with in_full_precision(clean.device):
@@ -107,62 +107,71 @@ def scores(method: Method, originals: list[np.ndarray], kind: str, quality: int)
         for picture in originals:
             clean = in_grey(picture) if kind == "grey" else picture
             Image.fromarray(clean).save(path := Path(folder, "in.jpg"), quality=quality)
-            pair = (x.reshape(len(clean), -1) for x in (method(path), clean / 255))
-            found.append(round(float(psnr(*pair)), 3))
+            found.append(decibels(method(path) - clean / 255))
     return found
 
 
-def _tuned(rival: str, quick: bool, *case: Any) -> dict[str, Any]:
+def _with_jpegqs(level: int, rounds: float) -> Method:
+    return functools.partial(_jpegqs, level, int(rounds))
+
+
+def _with_one_weight(ratio: float, alpha1: float) -> Method:
+    decoder = with_one_weight(Decoder, alpha1, ratio, _ITERATIONS_OF_ONE_WEIGHT)
+    return functools.partial(_ours, decoder)
+
+
+def _tuned(rival: str, kind: str, quality: int, size: Size) -> dict[str, Any]:
     """Choose a rival's settings on held-out photographs, and score it on the test split."""
-    held_out = [x[40:168, 40:168] for x in pictures("held out", quick)[:_TUNING]]
+    held_out = [x[40:168, 40:168] for x in pictures("held out", size)[:_TUNING]]
 
-    def method(*settings: Any) -> Method:
-        if rival == "jpegqs":
-            return functools.partial(_jpegqs, *settings)
-        alpha1, ratio = settings
-        return functools.partial(_ours, with_one_weight(Decoder, alpha1, ratio, _ITERATIONS))
+    def score(method_at: Callable[[float], Method], strength: float) -> float:
+        return float(np.mean(scores(method_at(strength), held_out, kind, quality)))
 
-    def score(*settings: Any) -> float:
-        return float(np.mean(scores(method(*settings), held_out, *case)))
-
-    best: tuple[Any, ...]
-    if quick:
-        best = (3, 1) if rival == "jpegqs" else (0.1, 2)
-    elif rival == "jpegqs":
-        best = max(itertools.product((2, 3, 4, 5, 6), (1, 2, 3, 5)), key=lambda x: score(*x))
+    if rival == "jpegqs":
+        levels, rounds = size.some((2, 3, 4, 5, 6), 3), size.some((1, 2, 3, 5), 1)
+        variants = {level: functools.partial(_with_jpegqs, level) for level in levels}
+        best = tune(variants, score, lambda score_at: max(rounds, key=score_at))
+        settings = best.variant, best.strength
     else:
-        best = best_weight(lambda alpha1: score(alpha1, 2), 0.06, 1.6), 2
-    return {"settings": best, "psnr": scores(method(*best), pictures("test", quick), *case)}
+        variants = {2: functools.partial(_with_one_weight, 2)}
+        best = tune(variants, score, functools.partial(size.search, guess=0.06, factor=1.6))
+        settings = best.strength, best.variant
+    method = variants[best.variant](best.strength)
+    return {"settings": settings, "psnr": scores(method, pictures("test", size), kind, quality)}
 
 
 def fingerprint(decoder: Decoder) -> float:
     """Return the PSNR on a part of scikit-image's `chelsea`, which anyone can recompute."""
-    return scores(functools.partial(_ours, decoder), pictures("test", True)[:1], "colour", 20)[0]
+    return scores(functools.partial(_ours, decoder), pictures("test", QUICK)[:1], "colour", 20)[0]
 
 
 def run(quick: bool, output: Path) -> dict[str, Any]:
     """Fill in whatever ``output/results/jpeg.json`` still lacks, and return its content."""
-    store, losses = Store("jpeg", output, quick), functools.partial(_losses, quick)
-    decoder = trained(store, "jpeg", Decoder, QUICK if quick else PLAN, losses, quick)
+    store = Store("jpeg", output, quick)
+    size = store.size
+    losses = functools.partial(_losses, size)
+    decoder = trained(store, "jpeg", Decoder, ITERATIONS, STEPS, losses)
     store.piece(("fingerprint",), fingerprint, decoder)
     methods = {"plain": _plain, "dejpeg": functools.partial(_ours, decoder)}
-    rivals = ["one weight", *["jpegqs"] * bool(shutil.which("jpegqs"))]
-
-    def fixed(method: Method, split: str, *case: Any) -> dict[str, Any]:
-        return {"psnr": scores(method, pictures(split, quick), *case)}
-
-    for kind, quality in CASES[::7] if quick else CASES:
-        for split, (name, method) in itertools.product(("test", "lossless"), methods.items()):
-            store.piece((split, f"{kind} {quality}", name), fixed, method, split, kind, quality)
+    rivals = ["one weight", "jpegqs"] if shutil.which("jpegqs") else ["one weight"]
+    for kind, quality in size.some(CASES, ("grey", 10), ("colour", 20)):
+        case = f"{kind} {quality}"
+        score_methods(store, case, methods, functools.partial(scores, kind=kind, quality=quality))
         for name in rivals:
-            store.piece(("test", f"{kind} {quality}", name), _tuned, name, quick, kind, quality)
+            store.piece(("test", case, name), _tuned, name, kind, quality, size)
     return store.read()
 
 
 def report(results: dict[str, Any]) -> str:
     """Return each method's gain over plain decoding, in decibels."""
-    names, rows = ("jpegqs", "one weight", "dejpeg"), []
-    for case, found in results["test"].items():
-        gains = (found.get(x) and gain(found[x]["psnr"], found["plain"]["psnr"]) for x in names)
-        rows.append([case, *(f"{x[0]:+z.2f}" if x else "not run" for x in gains)])
+
+    def cell(found: dict[str, Any], name: str) -> str:
+        if name not in found:
+            return "not run"
+        return f"{gain(found[name]['psnr'], found['plain']['psnr'])[0]:+z.2f}"
+
+    rows = (
+        [case, *(cell(found, name) for name in ("jpegqs", "one weight", "dejpeg"))]
+        for case, found in results["test"].items()
+    )
     return markdown_table(["file, quality", "`jpegqs`", "one weight", "`dejpeg`"], rows)

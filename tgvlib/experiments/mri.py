@@ -8,6 +8,10 @@ mikgroup/sigpy-mri-tutorial (BSD 3-clause).
 
 import functools
 import os
+import shutil
+import subprocess
+import tempfile
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -16,12 +20,9 @@ import numpy as np
 
 from ..datasets import simulated_coils
 from ..fidelity import MultiCoil
-from ..learning import best_weight
-from ..solver import Options, minimise
-from ._bart import bart
-from ._photographs import grey
-from ._scores import markdown_table
-from ._store import SEED, Store
+from ._images import grey
+from ._scores import markdown_table, minimiser, tune
+from ._store import SEED, Size, Store
 
 _CALIBRATION = 20  # the side of the middle square, which the maps need whole
 _TOL = 0.03  # a tighter solve predicts no better
@@ -29,13 +30,31 @@ _STEPS = 0.01, 0.02, 0.04, 0.08  # of BART's ADMM, whose own choice is far too l
 Method = Callable[[np.ndarray, np.ndarray, float], np.ndarray]
 
 
-def _scan(quick: bool) -> tuple[np.ndarray, np.ndarray]:
+def bart(command: str, *arrays: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return the result of a command on arrays in BART's order of axes, and the seconds it took."""
+    if not shutil.which("bart"):
+        raise FileNotFoundError("BART is not installed. On Debian, install the package bart.")
+    with tempfile.TemporaryDirectory() as folder:
+        *inputs, output = (Path(folder, str(n)) for n in range(len(arrays) + 1))
+        for path, array in zip(inputs, arrays, strict=True):
+            path.with_suffix(".hdr").write_text(
+                f"# Dimensions\n{' '.join(map(str, array.shape))}\n"
+            )
+            array.T.astype(np.complex64).tofile(path.with_suffix(".cfl"))
+        began = time.perf_counter()
+        subprocess.run(["bart", *command.split(), *inputs, output], check=True, capture_output=True)
+        seconds = time.perf_counter() - began
+        shape = [int(n) for n in output.with_suffix(".hdr").read_text().splitlines()[1].split()]
+        values = np.fromfile(output.with_suffix(".cfl"), np.complex64)
+    return values.reshape(shape[::-1]).T.squeeze(), seconds
+
+
+def _scan(size: Size) -> tuple[np.ndarray, np.ndarray]:
     """Return the k-space (coils, M, N), and the maps."""
-    if quick:
+    if size.quick:
         maps = simulated_coils((32, 32), 4)
-        return MultiCoil(0 * maps, maps, np.ones((32, 32))).forward(
-            grey("camera")[::16, ::16]
-        ), maps
+        scanner = MultiCoil(0 * maps, maps, np.ones((32, 32)))
+        return scanner.forward(grey("camera")[::16, ::16]), maps
     if not (path := Path(os.environ.get("TGVLIB_KSPACE", ""))).is_file():
         raise ValueError("Set TGVLIB_KSPACE to cartesian_ksp.npy, from sigpy-mri-tutorial.")
     kspace = np.load(path)
@@ -45,8 +64,7 @@ def _scan(quick: bool) -> tuple[np.ndarray, np.ndarray]:
 
 def _ours(scheme: str) -> Method:
     def method(kspace: np.ndarray, maps: np.ndarray, weight: float) -> np.ndarray:
-        options = Options(tol=_TOL, progress=False)
-        return minimise(MultiCoil(kspace, maps), weight, 2 * weight, scheme, options).u
+        return minimiser(MultiCoil(kspace, maps), scheme, weight, tol=_TOL)
 
     return method
 
@@ -62,18 +80,17 @@ def _theirs(flags: str, regulariser: str = "G") -> Method:
     return method
 
 
-def _methods(quick: bool) -> dict[str, dict[str, Method]]:
+def _methods() -> dict[str, dict[str, Method]]:
     """Return the variants of each method, by their settings."""
-    ours = {f"tgvlib, {name}": {"": _ours(name)} for name in ("standard", "natural")[: 2 - quick]}
-    if quick:
-        return ours
+    methods = {f"tgvlib, {name}": {"": _ours(name)} for name in ("standard", "natural")}
     tuned = {
         "BART, as it comes": [""],
         "BART, best step": [f"-u {step}" for step in _STEPS],
         "BART, run longer": [f"-u {step} -i 100 -C 3" for step in _STEPS[:3]],
     }
-    theirs = {name: {flags: _theirs(flags) for flags in each} for name, each in tuned.items()}
-    return ours | theirs | {"BART, wavelets": {"-e -i 100": _theirs("-e -i 100", "W")}}
+    methods |= {name: {flags: _theirs(flags) for flags in each} for name, each in tuned.items()}
+    methods["BART, wavelets"] = {"-e -i 100": _theirs("-e -i 100", "W")}
+    return methods
 
 
 def _processor_seconds() -> float:
@@ -81,7 +98,9 @@ def _processor_seconds() -> float:
     return sum(os.times()[:4])
 
 
-def _judge(variants: dict[str, Method], kspace: np.ndarray, maps: np.ndarray) -> dict[str, Any]:
+def _judge(
+    variants: dict[str, Method], kspace: np.ndarray, maps: np.ndarray, size: Size
+) -> dict[str, Any]:
     lots = np.random.default_rng(SEED).random(kspace.shape[1:])
     lots[tuple(slice((n - _CALIBRATION) // 2, (n + _CALIBRATION) // 2) for n in lots.shape)] = 1
     given, choosing, scoring = (
@@ -93,28 +112,34 @@ def _judge(variants: dict[str, Method], kspace: np.ndarray, maps: np.ndarray) ->
         predicted = whole.forward(u) * withheld.any(0)
         return float(np.linalg.norm(predicted - withheld) / np.linalg.norm(withheld))
 
-    def tune(method: Method) -> tuple[float, float]:
-        miss = functools.cache(lambda weight: error(method(given, maps, weight), choosing))
-        weight = best_weight(lambda weight: -miss(weight), 2e-3, 2)
-        return miss(weight), weight
-
-    trials = {settings: tune(method) for settings, method in variants.items()}
-    settings = min(trials, key=trials.__getitem__)
-    weight, seconds = trials[settings][1], []
-    for _ in range(3):
+    best = tune(
+        variants,
+        lambda method, weight: -error(method(given, maps, weight), choosing),
+        functools.partial(size.search, guess=2e-3, factor=2),
+    )
+    seconds = []
+    for _ in range(min(3, size.repeats)):
         began = _processor_seconds()
-        u = variants[settings](given, maps, weight)
+        u = variants[best.variant](given, maps, best.strength)
         seconds.append(_processor_seconds() - began)
-    found = {"weight": weight, "error": error(u, scoring), "seconds": round(min(seconds), 2)}
-    return found | {"settings": settings, "trials": trials}
+    return {
+        "weight": best.strength,
+        "error": error(u, scoring),
+        "seconds": round(min(seconds), 2),
+        "settings": best.variant,
+        "trials": {name: (-score, weight) for name, (score, weight) in best.trials.items()},
+    }
 
 
 def run(quick: bool, output: Path) -> dict[str, Any]:
     """Fill in whatever ``output/results/mri.json`` still lacks, and return its content."""
-    store, scan = Store("mri", output, quick), _scan(quick)
-    for name, variants in _methods(quick).items():
-        store.piece(("methods", name), _judge, variants, *scan)
-    store.piece(("share sampled",), lambda: float(np.mean(scan[0] != 0)))
+    store = Store("mri", output, quick)
+    size = store.size
+    kspace, maps = _scan(size)
+    methods = _methods()
+    for name in size.some(methods, "tgvlib, standard"):
+        store.piece(("methods", name), _judge, methods[name], kspace, maps, size)
+    store.piece(("share sampled",), lambda: float(np.mean(kspace != 0)))
     return store.read()
 
 

@@ -1,27 +1,31 @@
 """The paper's Table 1: how close each scheme comes to the solution on a finer grid.
 
-Every finished piece is stored at once, the fine solutions in the cache folder and the rest in the
-output folder, so a run that is stopped goes on where it was.
+That solution, averaged back, is the pseudo ground truth. It takes long, and so is kept in the cache
+folder.
 """
 
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from skimage.transform import downscale_local_mean, rescale
 
-from .._common.files import write_archive
-from .._common.progress import Bar
+from .._common.files import read_archive, write_archive
+from .._common.progress import progress_bar
 from ..datasets import synthetic_images
 from ..learning import learn
 from ..metrics import mse
 from ..schemes import Scheme
 from ..solver import solve
 from ._scores import markdown_table
-from ._store import SEED, Store
-from ._truth import cached_truth
+from ._store import SEED, Size, Store, cached
 
 _DATA = "tgvlib.datasets.synthetic_images (MIT licence)"
+_IMAGES, _SIDE = 32, 128  # of each split
+_REFINEMENT = 8
+_STEPS = 200
 _TOL = 1e-4
+_KIND, _VERSION = "pseudo ground truth", 1
 _SAMPLE = 2  # train images, on which the truth itself is examined
 _SHOWN = 2  # test images, whose truths are stored beside the results
 
@@ -50,26 +54,74 @@ PAPER = {
 }
 
 
-class Size(NamedTuple):
-    """How large an experiment to run."""
+def fine_solve(
+    fine: np.ndarray,
+    alpha1: float,
+    alpha0: float,
+    factor: int,
+    iterations: int,
+    method: str,
+) -> np.ndarray:
+    """Solve on an image whose pixels are `factor` times smaller than those that the weights mean.
 
-    images: int
-    side: int
-    factor: int
-    steps: int
+    Smaller pixels multiply the data term by factor², and the first-order term by factor, while the
+    second-order term stays as it is. The weights make up for that.
+
+    The count of iterations on each grid is fixed, since only the block means have to settle, and
+    they do so long before `solve` would stop. The experiment checks that by quadrupling the count.
+    """
+    weights = factor * alpha1, factor**2 * alpha0
+    options: dict[str, Any] = {"method": method, "tol": 0, "max_iter": iterations}
+    options |= {"scheme": "handcrafted-1-3", "progress": False}
+    return solve(fine.astype(np.float32), *weights, **options).u.astype(float)
 
 
-FULL, QUICK = Size(32, 128, 8, 200), Size(2, 32, 2, 20)
+def cached_truth(
+    image: np.ndarray,
+    alpha1: float,
+    alpha0: float,
+    factor: int,
+    iterations: int,
+    variant: str = "",
+) -> np.ndarray:
+    """Repeat each pixel, solve, and average each block; or find the answer in the cache folder.
+
+    The variant "bilinear" resamples by interpolation instead, and "plain" takes the paper's steps.
+    """
+    settings = float(alpha1), float(alpha0), int(factor), int(iterations)
+
+    def write(path: Path) -> None:
+        method = "diagonal" if variant == "plain" else "multiscale"
+        if variant == "bilinear":
+            fine = fine_solve(rescale(image, factor, order=1, mode="edge"), *settings, method)
+            u = rescale(fine, 1 / factor, order=1, anti_aliasing=False)
+        else:
+            fine = fine_solve(np.kron(image, np.ones((factor, factor))), *settings, method)
+            u = downscale_local_mean(fine, factor)
+        write_archive(path, _KIND, _VERSION, {"u": u}, {})
+
+    recipe = image.astype("<f4").tobytes() + (repr((image.shape, settings)) + variant).encode()
+    arrays, _ = read_archive(cached("pseudo-ground-truth", recipe, write), _KIND, _VERSION)
+    return arrays["u"]
+
+
+def _images(split: str, count: int, size: Size) -> np.ndarray:
+    return synthetic_images(split, min(count, size.images), size=min(_SIDE, size.side))
 
 
 def _truths(images: np.ndarray, column: Column, size: Size, variant: str = "") -> np.ndarray:
-    settings = column.alpha1, 2 * column.alpha1, size.factor, column.iterations, variant
-    label = f"fine solves at α1 = {column.alpha1}"
-    return np.stack([cached_truth(image, *settings) for image in Bar(images, label)])
+    factor = min(_REFINEMENT, size.refinement)
+    settings = column.alpha1, 2 * column.alpha1, factor, column.iterations, variant
+    truths = []
+    with progress_bar(len(images), desc=f"fine solves at α1 = {column.alpha1}") as bar:
+        for image in images:
+            truths.append(cached_truth(image, *settings))
+            bar.update()
+    return np.stack(truths)
 
 
 def _learned(row: str, column: Column, size: Size) -> Scheme:
-    train = synthetic_images("train", size.images, size=size.side)
+    train = _images("train", _IMAGES, size)
     n_k, n_l = map(int, row.split("-")[1:3])
     return learn(
         train,
@@ -79,7 +131,7 @@ def _learned(row: str, column: Column, size: Size) -> Scheme:
         n_k=n_k,
         n_l=n_l,
         size=3,
-        steps=size.steps,
+        steps=min(_STEPS, size.steps),
         seed=SEED,
         sums="shared" if row.endswith("gamma") else "one",
         learning_rate=column.learning_rate,
@@ -95,7 +147,7 @@ def errors(
 
 def _examine(column: Column, size: Size) -> dict[str, Any]:
     """Check that the truth has converged, and try other truths, which the paper may have used."""
-    images = synthetic_images("train", _SAMPLE, size=size.side)
+    images = _images("train", _SAMPLE, size)
     alpha1, truths = column.alpha1, _truths(images, column, size)
     longer = _truths(images, column._replace(iterations=4 * column.iterations), size)
     others = {
@@ -116,14 +168,15 @@ def _examine(column: Column, size: Size) -> dict[str, Any]:
 
 def run(quick: bool, output: Path) -> dict[str, Any]:
     """Fill in whatever ``output/results/table1.json`` still lacks, and return its content."""
-    size, store = QUICK if quick else FULL, Store("table1", output, quick)
-    test = synthetic_images("test", size.images, size=size.side)
+    store = Store("table1", output, quick)
+    size = store.size
+    test = _images("test", _IMAGES, size)
 
     def cell(key: str, row: str) -> list[float]:
-        column, learned = COLUMNS[key], row.startswith("synthetic")
-        scheme = (
-            store.scheme(f"{row}-{key}", _DATA, _learned, row, column, size) if learned else row
-        )
+        column = COLUMNS[key]
+        scheme: Scheme | str = row
+        if row.startswith("synthetic"):
+            scheme = store.scheme(f"{row}-{key}", _DATA, _learned, row, column, size)
         return errors(test, _truths(test, column, size), column.alpha1, scheme)
 
     for key, column in COLUMNS.items():
@@ -133,17 +186,19 @@ def run(quick: bool, output: Path) -> dict[str, Any]:
     results = store.read()
     shown = {key: _truths(test[:_SHOWN], c, size).astype(np.float32) for key, c in COLUMNS.items()}
     origin = {name: results[name] for name in ("command", "seed", "hardware")}
-    write_archive(store.path.with_name("table1-truths.npz"), "sample of truths", 1, shown, origin)
+    write_archive(store.place("results/table1-truths.npz"), "sample of truths", 1, shown, origin)
     return results
 
 
 def report(results: dict[str, Any]) -> str:
     """Return two tables in Markdown: the mean PSNR beside the paper's, and the mean MSE."""
-    heads, psnrs, squares = [f"α1 = {column.alpha1}" for column in COLUMNS.values()], [], []
+    heads = [f"α1 = {column.alpha1}" for column in COLUMNS.values()]
+    psnrs, squares = [], []
     for row, paper in PAPER.items():
         errors = np.array([results["mse"][key][row] for key in COLUMNS])
         pairs = zip(-10 * np.log10(errors).mean(1), paper, strict=True)
-        psnrs.append([row, *(f"{x:.2f}" + f" ({y:.2f})" * (not np.isnan(y)) for x, y in pairs)])
+        cells = (f"{x:.2f}" if np.isnan(y) else f"{x:.2f} ({y:.2f})" for x, y in pairs)
+        psnrs.append([row, *cells])
         squares.append([row, *(f"{x:.2e}" for x in errors.mean(1))])
     smallest = min(np.mean(each) for column in results["mse"].values() for each in column.values())
     moved = max(max(truth["moved by four times the work"]) for truth in results["truth"].values())

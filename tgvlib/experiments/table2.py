@@ -12,10 +12,10 @@ from ..metrics import mse, psnr, ssim
 from ..schemes import Scheme, get_scheme, handcrafted
 from ..solver import solve
 from ..total_variation import denoise_tv
-from ._photographs import ALPHA1, crops, trained
-from ._recipes import EXTRA_ROWS, PAPER_ROWS, SHIPPED
-from ._scores import best_times, fingerprint, gain, markdown_table, restore, scores
-from ._store import Store
+from ._images import crops
+from ._recipes import ALPHA1, EXTRA_ROWS, PAPER_ROWS, SHIPPED, trained
+from ._scores import best_times, fingerprint, gain, gain_as_text, markdown_table, minimiser, scores
+from ._store import Size, Store
 
 _TOL = 5e-4
 _FACTORS = (0.7, 0.8, 0.9, 1, 1.1, 1.2, 1.35)  # of the paper's α1
@@ -49,51 +49,55 @@ def _measures(u: np.ndarray, clean: np.ndarray) -> dict[str, list[float]]:
     return {name: [float(f"{x:.6g}") for x in measure(u, clean)] for name, measure in each.items()}
 
 
-def _search(sigma: float, quick: bool) -> list[list[float]]:
+def _search(sigma: float, size: Size) -> list[list[float]]:
     """Return α1, α0 / α1 and the mean PSNR of `standard` on the train crops, over a grid."""
-    clean, every = crops("train", quick), 3 if quick else 1
+    clean = crops("train", size)
     noisy = add_noise(clean, sigma)
     return [
-        [alpha1, ratio, float(psnr(restore(noisy, "standard", alpha1, ratio), clean).mean())]
-        for alpha1 in (ALPHA1[sigma] * factor for factor in _FACTORS[::every])
-        for ratio in _RATIOS[::every]
+        [alpha1, ratio, float(psnr(minimiser(noisy, "standard", alpha1, ratio), clean).mean())]
+        for alpha1 in (ALPHA1[sigma] * factor for factor in size.some(_FACTORS, 0.7, 1))
+        for ratio in size.some(_RATIOS, 1.5)
     ]
 
 
-def _seconds(schemes: dict[str, Scheme], quick: bool) -> dict[str, dict[str, float]]:
+def _seconds(schemes: dict[str, Scheme], size: Size) -> dict[str, dict[str, float]]:
     """Time each scheme on train crops: to the default tolerance, and for 1,000 iterations."""
-    noisy = add_noise(crops("train", quick)[:4], 0.1).astype(np.float32)
-    alpha1, count = ALPHA1[0.1], 10 if quick else 1000
-    whole = {row: partial(restore, noisy, scheme, alpha1) for row, scheme in schemes.items()}
+    noisy = add_noise(crops("train", size)[:4], 0.1).astype(np.float32)
+    alpha1 = ALPHA1[0.1]
+    count = min(1000, size.iterations)
+    whole = {row: partial(minimiser, noisy, scheme, alpha1) for row, scheme in schemes.items()}
     fixed = {
         row: partial(
             solve, noisy[0], alpha1, 2 * alpha1, scheme=schemes[row], tol=0, max_iter=count
         )
         for row in ("handcrafted-1-3", "natural-1-3", "natural-16-16")
     }
-    repeats = 1 if quick else 2
+    repeats = min(2, size.repeats)
     return {"solve": best_times(whole, repeats), "iterations": best_times(fixed, repeats)}
 
 
 def run(quick: bool, output: Path, evaluate_only: bool = False) -> dict[str, Any]:
     """Fill in whatever ``output/results/table2.json`` still lacks, and return its content."""
-    store = Store("table2", output, quick, " --evaluate-only" * evaluate_only)
-    clean = crops("test", quick)
+    flags = ["--evaluate-only"] if evaluate_only else []
+    store = Store("table2", output, quick, *flags)
+    size = store.size
+    clean = crops("test", size)
 
     def scheme(row: str, sigma: float) -> Scheme:
         if row not in PAPER_ROWS | EXTRA_ROWS:
             return get_scheme(row)
         name = name_for(row, sigma)
-        return get_scheme(name) if evaluate_only else trained(store, name, SHIPPED[name], quick)
+        return get_scheme(name) if evaluate_only else trained(store, name, SHIPPED[name])
 
     def cell(row: str, sigma: float, tol: float = _TOL) -> dict[str, list[float]]:
         noisy, alpha1, ratio = add_noise(clean, sigma), ALPHA1[sigma], 2.0
         if row in ("noisy", "TV"):
             return _measures(denoise_tv(noisy, alpha1, tol=tol) if row == "TV" else noisy, clean)
         if row == "standard, tuned":
-            grid = store.piece(("search", str(sigma)), _search, sigma, quick)
-            row, (alpha1, ratio, _) = "standard", max(grid, key=lambda point: point[2])
-        return _measures(restore(noisy, scheme(row, sigma), alpha1, ratio, tol), clean)
+            grid = store.piece(("search", str(sigma)), _search, sigma, size)
+            alpha1, ratio, _ = max(grid, key=lambda point: point[2])
+            row = "standard"
+        return _measures(minimiser(noisy, scheme(row, sigma), alpha1, ratio, tol=tol), clean)
 
     for sigma in ALPHA1:
         for row in ROWS:
@@ -105,7 +109,7 @@ def run(quick: bool, output: Path, evaluate_only: bool = False) -> dict[str, Any
     for n_k in (1, 4):
         for n_l in (1, 3, 4):
             store.piece(("counts", f"{n_k}-{n_l}"), scores, clean, handcrafted(n_k, n_l))
-    store.piece(("seconds",), _seconds, {row: scheme(row, 0.1) for row in list(PAPER)[2:]}, quick)
+    store.piece(("seconds",), _seconds, {row: scheme(row, 0.1) for row in list(PAPER)[2:]}, size)
     return store.read()
 
 
@@ -116,8 +120,8 @@ def table(results: dict[str, Any], sigma: float) -> str:
     lines = []
     for row in ROWS:
         mean = {name: np.mean(values) for name, values in rows[row].items()}
-        lead, margin = gain(rows[row]["psnr"], rows["standard"]["psnr"])
-        cells = [f"{mean['psnr']:.2f}", f"{lead:+.2f} ± {margin:.2f}", f"{100 * mean['mse']:.3f}"]
+        lead = gain_as_text(rows[row]["psnr"], rows["standard"]["psnr"])
+        cells = [f"{mean['psnr']:.2f}", lead, f"{100 * mean['mse']:.3f}"]
         cells += [f"{mean['ssim']:.3f}", f"{mean['ssim, range 2']:.3f}"]
         if row in PAPER:
             their_psnr, their_mse, their_ssim = PAPER[row][column]

@@ -18,9 +18,9 @@ from ..filters import convolve
 from ..higher_order import Banks, Denoising, denoise, get_banks
 from ..learning import BlockAdam
 from ..metrics import psnr
-from ._photographs import photographs, terms
-from ._scores import gain, markdown_table
-from ._store import SEED, Store
+from ._images import photographs, terms
+from ._scores import gain_as_text, markdown_table
+from ._store import FULL, SEED, Size, Store
 
 KINDS = "shading", "surfaces", "depth", "photographs"
 LEARNED = "surfaces", "photographs"
@@ -53,11 +53,12 @@ def scene(kind: str, seed: int | Sequence[int], side: int = SIDE) -> np.ndarray:
     return (picture - picture.min()) / np.ptp(picture)
 
 
-def images(kind: str, split: str, count: int, quick: bool = False) -> np.ndarray:
+def images(kind: str, split: str, count: int, size: Size = FULL) -> np.ndarray:
     """Return clean images of one kind, in [0, 1], from the split "train" or "test"."""
-    side = 10 if quick else SIDE
+    side = min(SIDE, size.side)
+    count = min(count, size.images)
     if kind == "photographs":
-        return np.stack([centre_crop(p, side) for p in photographs(split, quick)[:count]])
+        return np.stack([centre_crop(p, side) for p in photographs(split, size)[:count]])
     if kind != "depth":
         return np.stack([scene(kind, [split == "test", n], side) for n in range(count)])
     disparity = data.stereo_motorcycle()[2]
@@ -130,43 +131,43 @@ def learn_banks(clean: np.ndarray, weights: Sequence[float], passes: int) -> Ban
 
 
 def _tune(
-    kind: str, scheme: Banks | str, guess: list[float], reach: float, quick: bool
+    kind: str, scheme: Banks | str, guess: list[float], reach: float, size: Size
 ) -> dict[str, Any]:
     """Search for the best weights on training images, in first steps of the factor `reach`."""
-    clean, order = images(kind, "train", 2 if quick else 12, quick), len(guess)
+    clean, order = images(kind, "train", 12, size), len(guess)
     noisy = torch.tensor(add_noise(clean, SIGMA, SEED + 1), dtype=torch.float32)
     solver = Denoising(noisy, guess, get_banks(scheme, order).filters)
     tried: list[list[float]] = []
 
     def loss(logarithms: np.ndarray) -> float:
         solver.weights = np.exp(logarithms).tolist()  # each solve goes on from the last
-        _advance(solver, *[1] if quick else [20] * (2 if tried else 4))
+        rounds = min(2 if tried else 4, size.repeats)
+        _advance(solver, *[min(20, size.iterations)] * rounds)
         tried.append([*solver.weights, float(psnr(solver.u().numpy(), clean).mean())])
         return -tried[-1][-1]
 
     options = {"initial_tr_radius": math.log(reach), "final_tr_radius": 0.08}
-    options["maxfev"] = 2 if quick else 10 * order
+    options["maxfev"] = min(10 * order, size.evaluations)
     best = optimize.minimize(loss, np.log(guess), method="COBYQA", options=options).x
     return {"weights": np.exp(best).tolist(), "tried": np.round(tried, 4).tolist()}
 
 
-def _learned(store: Store, kind: str, guess: list[float], quick: bool) -> Banks:
-    order = len(guess)
-    path = store.schemes / "higher-order" / f"learned-{kind}-{order}.npz"
-    if not path.exists():
-        found = learn_banks(
-            images(kind, "train", 2 if quick else 32, quick), guess, 1 if quick else 20
-        )
+def _learned(store: Store, kind: str, guess: list[float]) -> Banks:
+    size, order = store.size, len(guess)
+
+    def write(path: Path) -> None:
+        found = learn_banks(images(kind, "train", 32, size), guess, min(20, size.repeats))
         notes = {"command": store.command, "hardware": hardware()}
-        notes["data"] = terms(quick) if kind == "photographs" else "synthetic depth maps"
-        notes["weights"] = _tune(kind, found, found.info["weights"], 1.2, quick)["weights"]
-        path.parent.mkdir(exist_ok=True)
+        notes["data"] = terms(size) if kind == "photographs" else "synthetic depth maps"
+        notes["weights"] = _tune(kind, found, found.info["weights"], 1.2, size)["weights"]
         Banks(found.filters, {**found.info, **notes}).save(path)
-    return get_banks(path, order)
+
+    return get_banks(store.file(f"schemes/higher-order/learned-{kind}-{order}.npz", write), order)
 
 
-def _judge(kind: str, scheme: Banks | str, weights: list[float], quick: bool) -> dict[str, Any]:
-    clean, tol = images(kind, "test", 2 if quick else 16, quick), 0.1 if quick else 2e-3
+def _judge(kind: str, scheme: Banks | str, weights: list[float], size: Size) -> dict[str, Any]:
+    clean = images(kind, "test", 16, size)
+    tol = max(2e-3, size.tol)
     results = [denoise(f, weights, scheme=scheme, tol=tol) for f in add_noise(clean, SIGMA, SEED)]
     return {"weights": weights, "psnr": psnr(np.stack(results), clean).tolist()}
 
@@ -174,11 +175,12 @@ def _judge(kind: str, scheme: Banks | str, weights: list[float], quick: bool) ->
 def run(quick: bool, output: Path) -> dict[str, Any]:
     """Fill in whatever ``output/results/third.json`` still lacks, and return its content."""
     store = Store("third", output, quick)
+    size = store.size
 
     def tuned(kind: str, name: str, guess: list[float], reach: float) -> list[float]:
         keys = kind, f"{name} {len(guess)}"
-        weights = store.piece(("search", *keys), _tune, kind, name, guess, reach, quick)["weights"]
-        store.piece(("test", *keys), _judge, kind, name, weights, quick)
+        weights = store.piece(("search", *keys), _tune, kind, name, guess, reach, size)["weights"]
+        store.piece(("test", *keys), _judge, kind, name, weights, size)
         return weights
 
     for kind in KINDS:
@@ -187,9 +189,9 @@ def run(quick: bool, output: Path) -> dict[str, Any]:
         for weights in (second, third):
             tuned(kind, "standard", weights, 1.3)
             if kind in LEARNED:
-                banks = _learned(store, kind, weights, quick)
+                banks = _learned(store, kind, weights)
                 keys = "test", kind, f"learned {len(weights)}"
-                store.piece(keys, _judge, kind, banks, banks.info["weights"], quick)
+                store.piece(keys, _judge, kind, banks, banks.info["weights"], size)
         if kind == "photographs":  # banks of the same shape, from a far longer training
             tuned(kind, "natural-4-4-s05", second, 1.3)
     return store.read()
@@ -201,7 +203,6 @@ def report(results: dict[str, Any]) -> str:
     for kind, found in results["test"].items():
         for name in ("standard", "handcrafted", "learned")[: len(found) // 2]:
             second, third = (found[f"{name} {order}"]["psnr"] for order in (2, 3))
-            lead, margin = gain(third, second)
             means = (f"{np.mean(each):.2f}" for each in (second, third))
-            rows.append([f"{kind}, {name}", *means, f"{lead:+z.2f} ± {margin:.2f}"])
+            rows.append([f"{kind}, {name}", *means, gain_as_text(third, second)])
     return markdown_table(["images, filters", "order 2", "order 3", "lead, dB"], rows)

@@ -8,14 +8,14 @@ import numpy as np
 import torch
 from skimage import data
 
-from ..datasets import add_noise, centre_crop, random_crops, synthetic_images
+from ..datasets import add_noise, random_crops, synthetic_images
 from ..fidelity import fill
-from ..learning import best_weight
 from ..metrics import psnr
 from ..schemes import Scheme, get_scheme
-from ._photographs import ALPHA1, Recipe, crops, grey, photographs, train_on
-from ._scores import restore
-from ._store import Store
+from ._images import crops, grey, middles
+from ._recipes import ALPHA1, Recipe, train_on
+from ._scores import markdown_table, minimiser
+from ._store import FULL, Size, Store
 
 SETS = {
     "photographs, σ = 0.05": 0.05,
@@ -40,52 +40,53 @@ def depth_map() -> np.ndarray:
 
 
 @functools.cache
-def _images(name: str, split: str, quick: bool) -> list[np.ndarray]:
+def _images(name: str, split: str, size: Size) -> list[np.ndarray]:
     """Return a set's images. Single pictures are cut: the left half trains, and the right tests."""
     if name == "shapes":
-        return list(synthetic_images(split, 2 if quick else 32))
+        return list(synthetic_images(split, min(32, size.images)))
     if name.startswith("photographs") and split == "test":
-        return list(crops("test", quick))
+        return list(crops("test", size))
     if name.startswith("photographs"):
-        return [centre_crop(p, 64 if quick else 192) for p in photographs("train", quick)]
+        return middles("train", size)
     pictures = [depth_map()] if name == "depth" else map(grey, _PICTURES[name])
     return [np.array_split(picture, 2, 1)[split == "test"] for picture in pictures]
 
 
 def scores(
-    scheme: Scheme | str, on: str, split: str, alpha1: float, quick: bool = False
+    scheme: Scheme | str, on: str, split: str, alpha1: float, size: Size = FULL
 ) -> np.ndarray:
     """Return the PSNRs of a set's fixed crops."""
-    count, side = (2, 16) if quick else (10, 48) if split == "train" else (32, 48)
-    clean = random_crops(_images(on, split, quick), count, side, seed=1, turn=False)
-    return psnr(restore(add_noise(clean, SETS[on]), scheme, alpha1, tol=2e-3), clean)
+    count = min(10 if split == "train" else 32, size.images)
+    side = min(48, size.side)
+    clean = random_crops(_images(on, split, size), count, side, seed=1, turn=False)
+    return psnr(minimiser(add_noise(clean, SETS[on]), scheme, alpha1, tol=2e-3), clean)
 
 
-def _row(name: str, quick: bool) -> dict[str, dict[str, Any]]:
+def _row(name: str, size: Size) -> dict[str, dict[str, Any]]:
     """Train on one set. For each set, choose the weight on its train part, and score its test."""
-    scheme: Scheme = (
-        train_on(_images(name, "train", quick), _RECIPE._replace(sigma=SETS[name]), quick)
-        if name in SETS
-        else get_scheme(name)
-    )
+    if name in SETS:
+        scheme = train_on(_images(name, "train", size), _RECIPE._replace(sigma=SETS[name]), size)
+    else:
+        scheme = get_scheme(name)
 
     def cell(on: str) -> dict[str, Any]:
-        alpha1 = best_weight(
-            lambda x: scores(scheme, on, "train", x, quick).mean(), ALPHA1[SETS[on]], 1.35
+        alpha1 = size.search(
+            lambda x: scores(scheme, on, "train", x, size).mean(), ALPHA1[SETS[on]], 1.35
         )
         return {
             "alpha1": alpha1,
-            "psnr": scores(scheme, on, "test", alpha1, quick).round(4).tolist(),
+            "psnr": scores(scheme, on, "test", alpha1, size).round(4).tolist(),
         }
 
-    return {on: cell(on) for on in list(SETS)[-2 if quick else 0 :]}
+    return {on: cell(on) for on in size.some(SETS, "microscopy", "depth")}
 
 
 def run(quick: bool, output: Path) -> dict[str, Any]:
     """Fill in whatever ``output/results/transfer.json`` still lacks, and return its content."""
     store = Store("transfer", output, quick)
+    size = store.size
     for name in ("standard", "handcrafted-4-4", *SETS, "natural"):
-        store.piece(("rows", name), _row, name, quick)
+        store.piece(("rows", name), _row, name, size)
     return store.read()
 
 
@@ -103,8 +104,5 @@ def gains(results: dict[str, Any]) -> dict[str, dict[str, float]]:
 
 def report(results: dict[str, Any]) -> str:
     """Return the gains in Markdown."""
-    sets = results["rows"]["standard"]
-    lines = [f"| gain on | {' | '.join(sets)} |", "|---" + "|---:" * len(sets) + "|"]
-    for name, row in gains(results).items():
-        lines.append(f"| {name} | {' | '.join(f'{lead:+.2f}' for lead in row.values())} |")
-    return "\n".join(lines)
+    rows = ([name, *(f"{x:+.2f}" for x in row.values())] for name, row in gains(results).items())
+    return markdown_table(["gain on", *results["rows"]["standard"]], rows)

@@ -21,9 +21,8 @@ from ..noise import estimate
 from ..restore import denoise
 from ..restore._weights import detail
 from ..schemes import Scheme, get_scheme, scheme_names
-from ..solver import Options, minimise
-from ._scores import markdown_table
-from ._store import SEED, Store
+from ._scores import markdown_table, minimiser
+from ._store import SEED, Size, Store
 from .weights import fit_rule, stamp
 
 CUBES = 1.0, 1.0, 1.0
@@ -34,8 +33,8 @@ _SIGMA, _ALPHA1 = 0.06, 0.028  # of the training
 
 
 @functools.cache
-def _source(seed: int, quick: bool) -> np.ndarray:
-    return synthetic_volume(seed, 16 if quick else 48)
+def _source(seed: int, size: Size) -> np.ndarray:
+    return synthetic_volume(seed, min(48, 2 * size.edge))
 
 
 def _crop(volume: np.ndarray, side: int, rng: np.random.Generator) -> np.ndarray:
@@ -54,14 +53,15 @@ def _crop(volume: np.ndarray, side: int, rng: np.random.Generator) -> np.ndarray
     return block.astype(np.float32)
 
 
-def _crops(count: int, side: int, quick: bool) -> np.ndarray:
+def _crops(count: int, side: int, size: Size) -> np.ndarray:
     rng = np.random.default_rng(SEED)
-    return np.stack([_crop(_source(n % 40, quick), side, rng) for n in range(count)])
+    side = min(side, size.edge)
+    return np.stack([_crop(_source(n % 40, size), side, rng) for n in range(count)])
 
 
-def _train(quick: bool) -> Scheme:
-    steps = 2 if quick else 500
-    clean = _crops(2 * steps, 8 if quick else 16, quick)
+def _train(size: Size) -> Scheme:
+    steps = min(500, size.steps)
+    clean = _crops(2 * steps, 16, size)
     contrast = np.exp(np.random.default_rng(SEED).uniform(np.log(0.7), np.log(3), len(clean)))
     clean *= contrast[:, None, None, None]  # which stands for other levels of noise
     options: dict[str, Any] = {"n_k": 1, "n_l": 7, "size": 3, "steps": steps, "batch_size": 2}
@@ -76,22 +76,21 @@ def _psnr(u: np.ndarray, clean: np.ndarray) -> Any:
     return psnr(*(x.reshape(*x.shape[:-3], 1, -1) for x in (u, clean)))
 
 
-def _fit(scheme: Scheme, quick: bool) -> list[float]:
-    clean = _crops(2 if quick else 10, 8 if quick else 24, quick)
+def _fit(scheme: Scheme, size: Size) -> list[float]:
+    clean = _crops(min(10, size.images), 24, size)
     sigma = np.geomspace(0.015, 0.15, len(clean))
     noisy = add_noise(clean, sigma[:, None, None, None]).astype(np.float32)
     steps = (estimate(f[None], spacing=CUBES).step[0] for f in noisy)
     details = [detail(x, s) for x, s in zip(steps, torch.tensor(sigma), strict=True)]
-    options = Options(tol=0, max_iter=100, progress=False, spacing=CUBES)
 
     def scores(alpha1: np.ndarray) -> np.ndarray:
-        return _psnr(minimise(noisy, alpha1, 2 * alpha1, scheme, options).u, clean)
+        return _psnr(minimiser(noisy, scheme, alpha1, tol=0, max_iter=100, spacing=CUBES), clean)
 
     return fit_rule(scores, sigma, np.log(details), (0.55, 0.5))
 
 
-def _brain(quick: bool) -> np.ndarray:
-    if quick:
+def _brain(size: Size) -> np.ndarray:
+    if size.quick:
         return synthetic_volume(100, 12)
     path = Path(os.environ.get("TGVLIB_BRAIN", _DEBIAN))
     if not path.is_file():
@@ -100,8 +99,8 @@ def _brain(quick: bool) -> np.ndarray:
     return whole[70:110]  # a slab through the middle
 
 
-def _score(method: str | Scheme, sigma: float, quick: bool) -> float:
-    clean = _brain(quick)
+def _score(method: str | Scheme, sigma: float, size: Size) -> float:
+    clean = _brain(size)
     noisy = add_noise(clean, sigma).astype(np.float32)
     if method == "noisy":
         return float(_psnr(noisy, clean))
@@ -113,9 +112,9 @@ def _score(method: str | Scheme, sigma: float, quick: bool) -> float:
     return float(_psnr(denoise(noisy, scheme=method, spacing=CUBES), clean))
 
 
-def _lead(gap: int, sigma: float, quick: bool) -> float:
+def _lead(gap: int, sigma: float, size: Size) -> float:
     """Return the lead of the default call over slice by slice, when slices are left out."""
-    clean = _brain(quick)[::gap]
+    clean = _brain(size)[::gap]
     noisy = add_noise(clean, sigma).astype(np.float32)
     alone = np.stack([denoise(f, maps=False) for f in noisy])
     return float(_psnr(denoise(noisy, spacing=(gap, 1, 1)), clean) - _psnr(alone, clean))
@@ -124,12 +123,12 @@ def _lead(gap: int, sigma: float, quick: bool) -> float:
 def run(quick: bool, output: Path) -> dict[str, Any]:
     """Fill in whatever ``output/results/volumes.json`` still lacks, and return its content."""
     store = Store("volumes", output, quick)
-    (store.schemes / "volumes").mkdir(exist_ok=True)
-    learned = store.scheme("volumes/volume", "synthetic volumes", _train, quick)
-    schemes = {name: get_scheme(name, 3) for name in scheme_names(3)[: 1 if quick else None]}
+    size = store.size
+    learned = store.scheme("volumes/volume", "synthetic volumes", _train, size)
+    schemes = {name: get_scheme(name, 3) for name in size.some(scheme_names(3), "standard")}
     for name, scheme in (schemes | {"volume": learned}).items():
-        rule = store.piece(("rules", name), _fit, scheme, quick)
-        stamp(store.schemes / "volumes" / f"{name}.npz", rule)
+        rule = store.piece(("rules", name), _fit, scheme, size)
+        stamp(store.place(f"schemes/volumes/{name}.npz"), rule)
         schemes[name] = Scheme(scheme.K, scheme.L, {"weight rule": rule})
     methods: dict[str, str | Scheme] = {
         name: name for name in ("noisy", "slice by slice", "slices, with maps", "default call")
@@ -137,9 +136,9 @@ def run(quick: bool, output: Path) -> dict[str, Any]:
     del schemes["volume"]  # it is what the default call uses
     for sigma in SIGMAS:
         for name, method in (methods | schemes).items():
-            store.piece(("brain", str(sigma), name), _score, method, sigma, quick)
-        for gap in GAPS[: 1 if quick else None]:
-            store.piece(("leads", str(sigma), str(gap)), _lead, gap, sigma, quick)
+            store.piece(("brain", str(sigma), name), _score, method, sigma, size)
+        for gap in size.some(GAPS, 2):
+            store.piece(("leads", str(sigma), str(gap)), _lead, gap, sigma, size)
     return store.read()
 
 

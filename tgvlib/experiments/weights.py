@@ -16,9 +16,10 @@ from ..noise import estimate
 from ..restore import automatic_settings, denoise
 from ..restore._weights import detail_for
 from ..schemes import Scheme, get_scheme, scheme_names
-from ._photographs import Recipe, crops, photographs, terms, trial
-from ._scores import markdown_table, restore
-from ._store import Store
+from ._images import crops, photographs, terms, whole_photographs
+from ._recipes import Recipe, trial
+from ._scores import markdown_table, minimiser
+from ._store import Size, Store
 
 SIGMAS = (0.01, 0.02, 0.05, 0.1, 0.2)
 _WEAK = Recipe(2, 8, 5, 1200, 0.012, sigma=0.02, sums=("one", "shared"), start="natural")
@@ -27,11 +28,11 @@ _FIRST_GUESS = 0.88, 0.78  # of c and q
 _FACTORS = np.log([0.55, 0.8, 1.15, 1.65])  # of the guess, at which every crop is solved
 
 
-def _fit(scheme: Scheme, quick: bool) -> list[float]:
+def _fit(scheme: Scheme, size: Size) -> list[float]:
     """Return the rule of a scheme for images. That for weak noise is fitted to the estimated σ."""
     weak = "detail" in scheme.info
-    side = 24 if quick else 96 if weak else 64
-    clean = np.stack([centre_crop(p, side) for p in photographs("train", quick)[:30]])
+    side = min(96 if weak else 64, size.side)
+    clean = np.stack([centre_crop(p, side) for p in photographs("train", size)[:30]])
     sigma = np.geomspace(*(_WEAK_SIGMAS if weak else (SIGMAS[0], SIGMAS[-1])), len(clean))
     noisy = add_noise(clean, sigma[:, None, None])
     found = [estimate(f[None]) for f in noisy]
@@ -39,7 +40,7 @@ def _fit(scheme: Scheme, quick: bool) -> list[float]:
     details = [detail_for(scheme, x, 0, s) for x, s in zip(found, torch.tensor(sigma), strict=True)]
     guess = (0.8, 1.2) if weak else _FIRST_GUESS
     return fit_rule(
-        lambda a: psnr(restore(noisy, scheme, a, tol=2e-3), clean), sigma, np.log(details), guess
+        lambda a: psnr(minimiser(noisy, scheme, a, tol=2e-3), clean), sigma, np.log(details), guess
     )
 
 
@@ -85,32 +86,32 @@ _CALLS: dict[str, Callable[[np.ndarray, np.ndarray, float], np.ndarray]] = {
 }
 
 
-def _check(call: str, sigma: float, quick: bool) -> list[float]:
+def _check(call: str, sigma: float, size: Size) -> list[float]:
     """Return the PSNRs of one call on whole test photographs."""
-    whole = crops("test", quick) if quick else photographs("test", quick)[:8]
+    whole = whole_photographs(8, size)
     pairs = ((add_noise(x, sigma, seed).astype(np.float32), x) for seed, x in enumerate(whole))
     return [float(psnr(_CALLS[call](f, truth, sigma), truth)) for f, truth in pairs]
 
 
-def _misestimate(levels: int, quick: bool) -> float:
+def _misestimate(levels: int, size: Size) -> float:
     """Return the RMS error of the estimated σ on the test photographs, in grey levels."""
-    clean = photographs("test", quick) if quick else natural_photographs("test", 100)
+    clean = photographs("test", size) if size.quick else natural_photographs("test", 100)
     noisy = (add_noise(x, levels / 255, seed) for seed, x in enumerate(clean))
     return float(
         np.sqrt(np.mean([(255 * automatic_settings(f)[0].sigma - levels) ** 2 for f in noisy]))
     )
 
 
-def _for_weak_noise(quick: bool) -> Scheme:
-    learned = trial(_WEAK, quick)
+def _for_weak_noise(size: Size) -> Scheme:
+    learned = trial(_WEAK, size)
     return Scheme(learned.K, learned.L, {**learned.info, "detail": "texture"})
 
 
-def _gain_for_weak_noise(scheme: Scheme, quick: bool) -> float:
+def _gain_for_weak_noise(scheme: Scheme, size: Size) -> float:
     """Return its lead over standard TGV on the test crops, at the weights of its training."""
-    clean, sigma = crops("test", quick), scheme.info["sigma"]
+    clean, sigma = crops("test", size), scheme.info["sigma"]
     ours, standard = (
-        restore(add_noise(clean, sigma), x, scheme.info["alpha1"]) for x in (scheme, "standard")
+        minimiser(add_noise(clean, sigma), x, scheme.info["alpha1"]) for x in (scheme, "standard")
     )
     return float(np.mean(psnr(ours, clean) - psnr(standard, clean)))
 
@@ -127,16 +128,18 @@ def stamp(path: Path, rule: list[float]) -> None:
 def run(quick: bool, output: Path) -> dict[str, Any]:
     """Fill in whatever ``output/results/weights.json`` still lacks, and return its content."""
     store = Store("weights", output, quick)
-    weak = store.scheme("natural-weak", terms(quick), _for_weak_noise, quick)
-    for name in scheme_names()[: 1 if quick else None]:
+    size = store.size
+    weak = store.scheme("natural-weak", terms(size), _for_weak_noise, size)
+    for name in size.some(scheme_names(), "standard"):
         scheme = weak if name == "natural-weak" else get_scheme(name)
-        stamp(store.schemes / f"{name}.npz", store.piece(("rules", name), _fit, scheme, quick))
-    store.piece(("gain for weak noise",), _gain_for_weak_noise, weak, quick)
+        rule = store.piece(("rules", name), _fit, scheme, size)
+        stamp(store.place(f"schemes/{name}.npz"), rule)
+    store.piece(("gain for weak noise",), _gain_for_weak_noise, weak, size)
     for levels in (5, 15, 25):
-        store.piece(("error of σ", str(levels)), _misestimate, levels, quick)
-    for sigma in SIGMAS[3:4] if quick else SIGMAS:
+        store.piece(("error of σ", str(levels)), _misestimate, levels, size)
+    for sigma in size.some(SIGMAS, 0.1):
         for call in _CALLS:
-            store.piece(("test photographs", str(sigma), call), _check, call, sigma, quick)
+            store.piece(("test photographs", str(sigma), call), _check, call, sigma, size)
     return store.read()
 
 

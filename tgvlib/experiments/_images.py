@@ -1,14 +1,99 @@
-"""Images that are no photographs, drawn at random: each function returns one (side, side)."""
+"""The images of the experiments: BSDS500's photographs, PolyU's shots, and random drawings."""
 
+import functools
+import os
+import re
 import string
+from pathlib import Path
 
 import numpy as np
 from PIL import Image, ImageDraw
 from scipy import fft, ndimage
+from skimage import color, data, util
 
-from ..datasets import random_scene
+from ..datasets import centre_crop, natural_photographs, random_scene
+from ._store import Size
 
+Pair = tuple[np.ndarray, np.ndarray]  # an image with noise, and the same without
 Random = np.random.Generator
+
+HELD_OUT = 24  # the last photographs of the train split, by which settings are chosen
+_TERMS = (
+    "BSDS500's train split (Arbeláez, Maire, Fowlkes and Malik, 2011), which is for "
+    "non-commercial research and education"
+)
+
+
+def terms(size: Size) -> str:
+    """Return what a scheme was trained on, and on which terms that data may be used."""
+    return "photographs of scikit-image" if size.quick else _TERMS
+
+
+def grey(name: str) -> np.ndarray:
+    """Return one of scikit-image's pictures in grey, in [0, 1]."""
+    picture = getattr(data, name)()
+    return color.rgb2gray(picture) if picture.ndim == 3 else util.img_as_float(picture)
+
+
+@functools.cache
+def photographs(split: str, size: Size) -> list[np.ndarray]:
+    """Return the whole grey photographs of "test" or "train", or of a part of the latter.
+
+    Those parts are "held out" and "not held out".
+    """
+    if split in ("held out", "not held out"):
+        train, count = photographs("train", size), min(HELD_OUT, size.images)
+        return train[-count:] if split == "held out" else train[:-count]
+    if size.quick:
+        names = ("astronaut", "coffee", "rocket") if split == "train" else ("camera", "chelsea")
+        return [grey(name)[::2, ::2] for name in names]
+    return natural_photographs(split, 200 if split == "train" else 32)
+
+
+def crops(split: str, size: Size) -> np.ndarray:
+    """Return the central crops of a split, as the paper's protocol has them."""
+    return np.stack([centre_crop(x, min(128, size.side)) for x in photographs(split, size)[:32]])
+
+
+def whole_photographs(count: int, size: Size) -> list[np.ndarray]:
+    """Return the first test photographs uncut, or in a quick run their crops."""
+    return list(crops("test", size)) if size.quick else photographs("test", size)[:count]
+
+
+def middles(split: str, size: Size) -> list[np.ndarray]:
+    """Return the parts of the photographs to train on. A middle has more detail than a rim."""
+    return [centre_crop(x, min(192, size.side)) for x in photographs(split, size)]
+
+
+# PolyU (Xu, Li, Liang, Zhang and Zhang, 2018) has shots of three cameras, and means of many.
+
+
+def polyu_paths(camera: str = "") -> list[Path]:
+    """Return the files of the noisy shots."""
+    paths = sorted(Path(os.environ.get("TGVLIB_POLYU", "")).glob(f"{camera}*_real.JPG"))
+    if not paths:
+        raise ValueError("Set TGVLIB_POLYU to the folder of PolyU's cropped pairs of photographs.")
+    return paths
+
+
+def read_shot(path: Path) -> Pair:
+    """Return a shot and its mean, as floats (M, N, 3)."""
+    mean = path.with_name(path.name.replace("_real", "_mean"))
+    return np.asarray(Image.open(path)) / 255, np.asarray(Image.open(mean)) / 255
+
+
+def _subject_of(path: Path) -> str:
+    """A name is the camera's, its settings, the subject, and the number of the cut."""
+    return re.sub(r".*\d_([a-z]+)_+\d+_real", r"\1", path.stem)
+
+
+def polyu_split(split: str) -> list[Path]:
+    """Return the shots of every third subject for "test", and all the others for "train"."""
+    held_out = sorted(set(map(_subject_of, polyu_paths())))[::3]
+    return [path for path in polyu_paths() if (_subject_of(path) in held_out) == (split == "test")]
+
+
+# Images that are no photographs are drawn at random. Each of the `KINDS` returns one (side, side).
 
 
 def between(rng: Random, low: float, high: float) -> float:
