@@ -12,7 +12,7 @@ from skimage.metrics import peak_signal_noise_ratio
 import tgvlib
 from tgvlib import cli
 from tgvlib.datasets import add_noise, simulated_camera
-from tgvlib.experiments import _recipes, shipped, table2
+from tgvlib.experiments import _recipes, shipped, small, table2
 from tgvlib.experiments._images import crops
 from tgvlib.experiments._recipes import DEFAULTS, SHIPPED
 from tgvlib.experiments._scores import fingerprint, gain, tune
@@ -60,12 +60,11 @@ def test_the_shipped_filters_give_their_stored_scores(tmp_path, monkeypatch):
 
 
 def key_paths(results, above=()):
-    """Yield the nested keys of each stored piece. Which settings get tried depends on the data."""
+    """Yield the nested keys of all that is stored. Which settings get tried depends on the data."""
     for key, value in results.items():
-        if isinstance(value, dict) and value and key != "trials":
+        yield (*above, key)
+        if isinstance(value, dict) and key != "trials":
             yield from key_paths(value, (*above, key))
-        else:
-            yield (*above, key)
 
 
 @pytest.fixture
@@ -125,12 +124,13 @@ def test_beyond_denoises_with_every_idea(quick_run):
 
 
 @pytest.mark.slow
-def test_small_denoises_from_every_start(tmp_path):
+def test_small_denoises_with_each_winner_and_keeps_its_start(tmp_path):
     results = reproduce("small", tmp_path)
     assert results["test"].keys() == shipped("small")["test"].keys()
-    for name, scores in results["held out"].items():
-        sigma = int(name[-2:]) / 100
-        assert_denoised([*scores.values(), *results["test"][name].values()], sigma)
+    for name, scores in results["test"].items():
+        assert_denoised(scores.values(), sigma=int(name[-2:]) / 100)
+    first, second = (results["held out"][f"natural-4-4-long-{x}"] for x in ("s10", "s05"))
+    assert max(small.STARTS, key=lambda start: np.mean(first[start])) in second
     assert_denoised(results["other crops"].values())
 
 

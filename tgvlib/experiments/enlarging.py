@@ -14,17 +14,7 @@ from .._common.colour import BASIS, YCBCR
 from ..fidelity import block_means, spread
 from ..recover._enlarge import Enlarger, unit_of
 from ._images import Random
-from ._recovery import (
-    QUICK,
-    Random,
-    as_batch,
-    crop,
-    in_grey,
-    pictures,
-    score_methods,
-    trained,
-    with_one_weight,
-)
+from ._recovery import as_batch, crop, in_grey, pictures, score_methods, trained, with_one_weight
 from ._scores import decibels, gain, markdown_table
 from ._store import QUICK, Size, Store
 

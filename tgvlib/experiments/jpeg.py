@@ -19,17 +19,7 @@ from .._common.devices import in_full_precision
 from ..images import read_jpeg
 from ..recover._dejpeg import Coefficients, Decoder
 from ._images import Random
-from ._recovery import (
-    QUICK,
-    Random,
-    as_batch,
-    crop,
-    in_grey,
-    pictures,
-    score_methods,
-    trained,
-    with_one_weight,
-)
+from ._recovery import as_batch, crop, in_grey, pictures, score_methods, trained, with_one_weight
 from ._scores import decibels, gain, markdown_table, tune
 from ._store import QUICK, Size, Store
 

@@ -65,7 +65,10 @@ def _seconds(schemes: dict[str, Scheme], size: Size) -> dict[str, dict[str, floa
     noisy = add_noise(crops("train", size)[:4], 0.1).astype(np.float32)
     alpha1 = ALPHA1[0.1]
     count = min(1000, size.iterations)
-    whole = {row: partial(minimiser, noisy, scheme, alpha1) for row, scheme in schemes.items()}
+    tol = max(1e-3, size.tol)
+    whole = {
+        row: partial(minimiser, noisy, scheme, alpha1, tol=tol) for row, scheme in schemes.items()
+    }
     fixed = {
         row: partial(
             solve, noisy[0], alpha1, 2 * alpha1, scheme=schemes[row], tol=0, max_iter=count
@@ -89,7 +92,8 @@ def run(quick: bool, output: Path, evaluate_only: bool = False) -> dict[str, Any
         name = name_for(row, sigma)
         return get_scheme(name) if evaluate_only else trained(store, name, SHIPPED[name])
 
-    def cell(row: str, sigma: float, tol: float = _TOL) -> dict[str, list[float]]:
+    def cell(row: str, sigma: float, tighter: float = 1) -> dict[str, list[float]]:
+        tol = max(_TOL, size.tol) / tighter
         noisy, alpha1, ratio = add_noise(clean, sigma), ALPHA1[sigma], 2.0
         if row in ("noisy", "TV"):
             return _measures(denoise_tv(noisy, alpha1, tol=tol) if row == "TV" else noisy, clean)
@@ -105,7 +109,7 @@ def run(quick: bool, output: Path, evaluate_only: bool = False) -> dict[str, Any
         for row in PAPER_ROWS | EXTRA_ROWS:
             store.piece(("fingerprints", name_for(row, sigma)), fingerprint, scheme(row, sigma))
     for row in ("standard", "handcrafted-4-4", "natural-8-8"):
-        store.piece(("five times as tight", row), cell, row, 0.1, _TOL / 5)
+        store.piece(("five times as tight", row), cell, row, 0.1, 5)
     for n_k in (1, 4):
         for n_l in (1, 3, 4):
             store.piece(("counts", f"{n_k}-{n_l}"), scores, clean, handcrafted(n_k, n_l))
