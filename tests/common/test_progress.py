@@ -1,9 +1,11 @@
 """The progress bar: only where somebody watches, and only forwards."""
 
 import io
+import itertools
 import re
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import jupyter_client
 import numpy as np
@@ -13,6 +15,7 @@ import training
 from cases import image
 
 import tgvlib
+from tgvlib._common import progress
 from tgvlib.solver import _start
 
 F = image("noisy", (24, 30))
@@ -30,7 +33,9 @@ CALLS = {
 def stderr_of(monkeypatch):
     """Run a call in which each look at the bar's clock takes a second."""
     monkeypatch.setattr(_start, "_SMALLEST", 6)
-    monkeypatch.setattr(tqdm.std, "time", iter(map(float, range(10**9))).__next__)
+    clock = map(float, itertools.count()).__next__
+    monkeypatch.setattr(tqdm.std, "time", clock)
+    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=clock))
 
     def run(call, terminal=True, **options):
         stream = io.StringIO()
@@ -44,12 +49,11 @@ def stderr_of(monkeypatch):
 
 
 @pytest.mark.parametrize("name", CALLS)
-def test_one_bar_moves_forwards_to_its_end(stderr_of, name):
+def test_one_bar_counts_forwards(stderr_of, name):
     text = stderr_of(CALLS[name])
-    shares = [int(share) for share in re.findall(r"(\d+)%", text)]
-    assert shares == sorted(shares)
-    assert len(set(shares)) >= 3
-    assert shares[-1] == 100
+    counts = [int(count) for count in re.findall(r"(\d+)(?:/\d+|it) \[", text)]
+    assert counts == sorted(counts)
+    assert counts[-1] == {"a fixed count": 640, "colour": 3, "tiles": 6}.get(name, counts[-1]) > 0
     assert not re.search(r"\b(inf|nan)\b", text)
 
 
@@ -62,26 +66,25 @@ def test_a_log_and_a_quiet_call_get_no_bar(stderr_of, call):
 def test_a_bar_leaves_no_thread_and_no_start_method():
     script = """
 import multiprocessing, threading
-from tgvlib._common.progress import Bar
-list(Bar(range(3)))
+from tgvlib._common.progress import progress_bar
+with progress_bar(3, delay=0) as bar:
+    bar.update()
+assert bar.shown is not None
 assert threading.active_count() == 1
 assert multiprocessing.get_start_method(allow_none=True) is None
 """
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
-def test_in_a_notebook_the_bar_is_an_output_that_ends_empty():
-    code = "from tgvlib._common.progress import Bar\nfor _ in Bar(range(3), delay=0): pass"
+def test_a_notebook_gets_a_widget_for_a_slow_loop_and_nothing_for_a_quick_one():
+    code = """
+from tgvlib._common.progress import progress_bar
+with progress_bar(3, delay={}) as bar:
+    bar.update()
+"""
     with jupyter_client.run_kernel() as kernel:
-        for somebody_is_there in (True, False):
+        for delay, expected in ((60, set()), (0, {"display_data", "comm_open"})):
             messages = []
-            kernel.execute_interactive(
-                code, allow_stdin=somebody_is_there, output_hook=messages.append
-            )
-            assert not {"stream", "error"} & {message["msg_type"] for message in messages}
-            shown = [x["content"]["data"] for x in messages if "display_data" in x["msg_type"]]
-            if somebody_is_there:
-                assert "0/3" in shown[0]["text/plain"]
-                assert shown[-1] == {}
-            else:
-                assert shown == []
+            kernel.execute_interactive(code.format(delay), output_hook=messages.append)
+            kinds = {message["msg_type"] for message in messages}
+            assert kinds & {"stream", "error", "display_data", "comm_open"} == expected

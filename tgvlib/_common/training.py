@@ -80,7 +80,7 @@ def train(
                 checkpoint.save(optimisers, history)
             if callback:
                 callback(step + 1)
-            bar.set_postfix_str(f"loss {np.mean(history['loss'][-_RECENT:]):.3e}", refresh=False)
+            bar.status = f"loss {np.mean(history['loss'][-_RECENT:]):.3e}"
             bar.update()
     return history
 

@@ -1,6 +1,5 @@
 """A command's run through its files: which to read, where results go, and a line about each."""
 
-import math
 import os
 import re
 import sys
@@ -118,7 +117,7 @@ def _do(job: Job, work: Work, options: Namespace) -> int:
         for count, (before, after) in enumerate(work(job, report)):
             # A stack does not say beforehand how many pages it has.
             if count == 1:
-                bar = stack.enter_context(progress_bar(math.inf, unit="page", initial=2))
+                bar = stack.enter_context(progress_bar(None, unit="page", initial=2))
             elif count:
                 bar.update()
             if job.target in files:

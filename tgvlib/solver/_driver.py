@@ -1,13 +1,13 @@
 """Algorithms 1 and 2 as a method for the loop, and which steps each image of a batch gets."""
 
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from .. import primal_dual, spectral
 from .._common.arrays import varies
+from .._common.progress import Bar
 from ..problem import Loss, Problem, State, Steps
 from . import _balance
 from ._backends import ITERATIONS_PER_CALL, images_at_a_time, start
@@ -30,7 +30,7 @@ def drive(
     run: Run,
     criterion: Criterion,
     options: Options,
-    bar: Any,
+    bar: Bar,
     loss: Loss | None = None,
 ) -> Run:
     """Iterate each image until its estimated error is within the tolerance, or until `max_iter`.
@@ -84,7 +84,7 @@ def coarse_start_pays(problem: Problem, options: Options) -> bool:
     return bool(problem.effective_weights()[1].min() >= _FAR)
 
 
-def start_coarsely(problem: Problem, options: Options, bar: Any) -> Run:
+def start_coarsely(problem: Problem, options: Options, bar: Bar) -> Run:
     """Return a run that starts from the solution on a coarser grid, if there is one."""
     run = Run.cold(problem)
     if can_coarsen(problem):

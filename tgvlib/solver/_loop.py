@@ -15,7 +15,7 @@ from torch import Tensor
 
 from .._common.arrays import Lengths
 from .._common.devices import CPU, Device
-from .._common.progress import progress_bar
+from .._common.progress import Bar, progress_bar
 
 MAX_ITER = 200_000
 METHODS = ("auto", "diagonal", "symbol", "fft", "multiscale")
@@ -43,7 +43,7 @@ class Options:
         if self.method not in METHODS:
             raise ValueError(f"Unknown method {self.method!r}. Choose one of {', '.join(METHODS)}.")
 
-    def bar(self) -> AbstractContextManager[Any]:
+    def bar(self) -> AbstractContextManager[Bar]:
         """Return the progress bar of a solve. How long a tolerance will take, nobody knows."""
         return progress_bar(None if self.tol else self.max_iter, self.progress)
 
@@ -91,7 +91,7 @@ class Method(ABC):
 
 
 def converge(
-    method: Method, options: Options, bar: Any, images: int, before: Tensor | int = 0
+    method: Method, options: Options, bar: Bar, images: int, before: Tensor | int = 0
 ) -> tuple[Tensor, Tensor]:
     """Iterate until each image is within the tolerance, or has had `max_iter` iterations.
 
@@ -117,7 +117,7 @@ def converge(
         if options.tol:
             errors[held] = torch.where(unfinished[held], error, errors[held])
         if (worst := float(errors.max())) < math.inf:
-            bar.set_postfix_str(f"error {worst:.1e} for tol {options.tol:.1e}", refresh=False)
+            bar.status = f"error {worst:.1e} for tol {options.tol:.1e}"
         finished = unfinished & ((errors <= options.tol) | (iterations >= options.max_iter))
         unfinished &= ~finished
         if finished.any():
