@@ -1,14 +1,6 @@
-"""What weight maps cost, and whether single weights are as quick as before there were any.
+"""What weight maps cost."""
 
-The second part takes the last release without maps from git, and times both in turns.
-"""
-
-import os
-import subprocess
-import sys
-import tempfile
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 
@@ -18,33 +10,7 @@ from tgvlib._common.timing import seconds
 
 from .common import WEIGHTS, Figures, iterations, photograph
 
-_ROOT, _WITHOUT_MAPS = Path(__file__).parents[1], "0887ca8"
-_SOLVES = """
-import sys, numpy as np, tgvlib
-from tgvlib._common import devices
-from tgvlib._common.timing import seconds
-devices.share_the_cores = lambda threads: None  # which slowed that release for another reason
-f = np.load(sys.argv[1])
-works = [lambda s=s: tgvlib.solve(f, 0.0685, 0.137, scheme=s) for s in sys.argv[2:]]
-print(*seconds(*works, repeats=8))
-"""
 _SCHEMES = "handcrafted-4-4", "natural"
-
-
-def _beside_the_release(f: np.ndarray) -> Figures:
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", _WITHOUT_MAPS, "tgvlib"], cwd=_ROOT)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        np.save(path := Path(folder, "f.npy"), f)
-
-        def times(root: Path | str) -> list[float]:
-            command = [sys.executable, "-c", _SOLVES, str(path), *_SCHEMES]
-            env = os.environ | {"PYTHONPATH": str(root)}
-            return [*map(float, subprocess.check_output(command, cwd=root, env=env).split())]
-
-        now, before = np.min([[times(_ROOT), times(folder)] for _ in range(3)], axis=0)
-    for name, ratio in zip(_SCHEMES, now / before, strict=True):
-        yield f"a solve with single weights, over the release without maps: {name}", ratio
 
 
 def measure() -> Figures:
@@ -70,4 +36,3 @@ def measure() -> Figures:
     calls = [lambda x=x: tgvlib.denoise(large, strength=x, progress=False) for x in (1, half)]
     without, masked = seconds(*calls, repeats=4)
     yield "the default call, with a strength of 0 on half of the image", masked / without
-    yield from _beside_the_release(f)

@@ -98,6 +98,13 @@ def test_a_transparent_ground_leaves_no_fringe(hidden):
     np.testing.assert_allclose(reduced(large, 4), small, atol=1e-12)
 
 
+def test_masked_pixels_have_no_say_and_stay_masked():
+    hidden = np.hypot(*np.mgrid[-12:12, -10:10]) > 8.5
+    large = enlarge(np.ma.masked_invalid(np.where(hidden, np.nan, 0.7)), 3)
+    np.testing.assert_array_equal(large.mask, np.kron(hidden, np.ones((3, 3), bool)))
+    np.testing.assert_allclose(large.compressed(), 0.7)
+
+
 def test_towering_lights_ring_neither_far_nor_below_black():
     scene = 0.05 + 0.5 * reduced(GREY, 3) ** 2
     lit = scene.copy()

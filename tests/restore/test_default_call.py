@@ -17,7 +17,7 @@ from tgvlib import InputWarning, denoise, weight_maps
 from tgvlib.datasets import add_noise, synthetic_volume
 from tgvlib.experiments import shipped
 from tgvlib.experiments._scores import decibels, denoiser
-from tgvlib.experiments.maps import drawings, leads
+from tgvlib.experiments.maps import drawings
 
 CLEAN = data.camera()[80:170, 190:320] / 255
 F = add_noise(CLEAN, 0.08)
@@ -148,13 +148,14 @@ def test_print_with_faint_smooth_noise_comes_out_no_worse():
     assert rms(denoise(f) - clean) < 1.05 * rms(f - clean)
 
 
-def test_grain_that_is_left_is_named():
+def test_fine_grain_is_removed_and_coarse_grain_that_is_left_is_named():
     clean = transform.resize(data.camera()[:256, 120:400], (176, 192))
-    f = clean + 0.04 * grain(clean.shape, 2)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        reduced = rms(denoise(f) - clean) < 0.92 * rms(f - clean)
-    assert reduced or "not white" in str(caught[0].message)
+    fine, coarse = (clean + 0.04 * grain(clean.shape, width) for width in (1, 2))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", InputWarning)
+        assert rms(denoise(fine) - clean) < 0.7 * rms(fine - clean)
+    with pytest.warns(InputWarning, match="not white"):
+        denoise(coarse)
 
 
 def test_coloured_stripes_one_pixel_wide_survive():
@@ -208,18 +209,23 @@ def test_the_shipped_predictors_give_their_stored_scores(name):
     assert found == pytest.approx(shipped("maps")["drawings"]["ramps"][name][2], abs=0.02)
 
 
-def test_the_stored_figures_say_what_the_book_does():
-    study = shipped("maps")
-    peers, shots = study["σ = 25/255"]["grey"], study["cameras"]["PolyU"]
-    assert 0 < leads(peers, "default", "BM3D").mean() < leads(peers, "best", "BM3D").mean()
-    for scores in (*study["grey"].values(), *study["colour"].values()):
-        assert leads(scores, "default", "one weight").mean() > 0.2
-    assert leads(shots, "default", "one weight").mean() > 0.2
-    assert leads(shots, "default", "noisy").min() > 0
-    assert min(min(x) for scores in study["clean"].values() for x in scores.values()) > 40
-    assert min(np.mean(x["default"]) for x in study["clean"].values()) > 50
-    for scores in study["drawings"].values():
-        assert leads(scores, "default", "one weight").mean() > 0
+@pytest.mark.parametrize(("clean", "axis"), [(CLEAN, None), (COLOUR, -1)], ids=["grey", "colour"])
+def test_maps_beat_one_weight_and_leave_a_clean_photograph_nearly_as_it_is(clean, axis):
+    f = add_noise(clean, 0.05)
+    usual, plain = (denoise(f, maps=x, channel_axis=axis) for x in (None, False))
+    assert lead(usual, plain, clean) > 0.2
+    assert rms(denoise(clean, channel_axis=axis) - clean) < 0.01  # which is 40 dB
+
+
+def test_the_log_has_the_settings_and_the_default_call_fits_them_for_nothing_else(
+    caplog, monkeypatch
+):
+    with caplog.at_level("DEBUG", "tgvlib.restore"):
+        denoise(F)
+    (record,), (expected,) = caplog.records, tgvlib.automatic_settings(F)
+    assert (record.predicted, record.settings[0].sigma) == (True, expected.sigma)
+    monkeypatch.delattr("tgvlib.restore._weights.weights_for_noise")
+    assert rms(denoise(F) - CLEAN) < 0.5 * 0.08
 
 
 @pytest.mark.parametrize("name", ["grass", "gravel", "astronaut", "coffee"])

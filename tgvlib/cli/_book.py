@@ -72,7 +72,8 @@ def reproduce(options: Namespace) -> int:
     name, quick, shipped = options.experiment, options.quick, options.evaluate_only
     if shipped and name != "table2":
         raise ValueError("--evaluate-only is for table2. Leave it out.")
-    output = options.output or Path("tgvlib-results" + "-quick" * quick + "-shipped" * shipped)
+    variants = [word for word, chosen in (("quick", quick), ("shipped", shipped)) if chosen]
+    output = options.output or Path("-".join(["tgvlib-results", *variants]))
     experiment = importlib.import_module(f"tgvlib.experiments.{name}")
     use_device(options.device)
     try:

@@ -157,8 +157,9 @@ def _load(folder: Path, noisy: Path | None, colour: bool) -> tuple[list[np.ndarr
             versions = [_planes(pictures, colour) for pictures in files]
             if [x.shape for x in versions[0]] != [x.shape for x in versions[-1]]:
                 raise ValueError(f"{twins[path.stem]} has another size. Crop both alike.")
-            for clean, twin in zip(versions[0], versions[-1], strict=True):
-                maps.check_twins(twin, clean)
+            if noisy:  # here a faulty pair can still be named and left out
+                for clean, twin in zip(*versions, strict=True):
+                    maps.check_twins(twin, clean)
             white = max(white, images.full_scale(files[0][0].dtype))
             stacks += [np.stack(page) for page in zip(*versions, strict=True)]
         except EXPECTED as error:

@@ -7,7 +7,9 @@ With a price for each filter l or r at each pixel x, as in chapter 12,
 `describe` gives the noise's unit s, and the numbers on which the network is conditioned.
 `Predictor.maps` gives ``(α1, α0) = softplus(2 · network(f / s, numbers))``, and `Predictor.solve`
 takes a fixed count of iterations towards the minimiser of ``G(u) + TGV(u)``. Autograd unrolls them,
-which gives the gradient of a loss for each entry of the maps.
+which gives the gradient of a loss for each entry of the maps. At the minimiser that gradient is
+``⟨V_L, v_L / |v_L|⟩`` for α1, with the adjoint state V_L of `piggyback`. The maps enter the
+iteration only as the thresholds of the shrinkage.
 """
 
 import copy
