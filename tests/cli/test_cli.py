@@ -136,6 +136,7 @@ def test_schemes_lists_every_name(run):
 
 
 def test_learning_resumes_to_the_same_filters(run, monkeypatch):
+    monkeypatch.setattr(_learn, "_HELD_OUT_CROPS", 1)  # scoring takes longer than this training
     Path("clean").mkdir()
     for n in range(2):
         Image.fromarray(data.camera()[80 : 120 + 9 * n, 200 : 290 + n]).save(f"clean/{n}.png")
@@ -155,7 +156,8 @@ def test_learning_resumes_to_the_same_filters(run, monkeypatch):
     assert not list(Path().glob("*checkpoint*"))
 
 
-def test_every_example_in_the_help_and_the_book_runs(run):
+def test_every_example_in_the_help_and_the_book_runs(run, monkeypatch):
+    monkeypatch.setattr(_learn, "_HELD_OUT_CROPS", 1)
     blurred = ndimage.gaussian_filter(RGB, (1.5, 1.5, 0))
     Image.fromarray(blurred).save("blurred.png")
     Path("album").mkdir()

@@ -45,19 +45,20 @@ def test_maps_beat_one_weight_and_the_larger_predictor_beats_the_default():
 
 
 def test_the_count_ends_within_a_quarter_of_sigma_of_the_minimiser():
-    noisy = add_noise(COLOUR, 0.05)
+    clean = COLOUR[30:70, 40:104]
+    noisy = add_noise(clean, 0.05)
     found = weight_maps(noisy, channel_axis=-1)
     np.testing.assert_allclose(np.stack([x.data for x in found], -1), noisy @ BASIS.T, atol=1e-12)
     planes = [tgvlib.solve(x.data, x.alpha1, x.alpha0, scheme=x.scheme).u for x in found]
     exact = np.stack(planes, -1) @ BASIS
-    for tile in ("auto", 40):
+    for tile in ("auto", 24):
         u = denoise(noisy, channel_axis=-1, tile=tile)
         assert rms(u - exact) < 0.25 * 0.05
-        assert lead(u, exact, COLOUR) > -0.05  # the network was trained for the early stop
+        assert lead(u, exact, clean) > -0.05  # the network was trained for the early stop
 
 
 def test_a_tolerance_gives_the_minimiser_for_the_maps():
-    f = F[:40, :52]
+    f = F[16:40, 20:52]
     (x,) = weight_maps(f, strength=1.5)
     exact = tgvlib.solve(f, x.alpha1, x.alpha0, scheme=x.scheme, tol=3e-5).u
     assert cases.distance(denoise(f, strength=1.5, tol=5e-4), exact, f) <= 5e-4

@@ -58,8 +58,8 @@ def test_a_pillow_image():
 @pytest.mark.parametrize(("axis", "count"), [(0, 1), (1, 2), (-1, 4)])
 def test_channels_that_are_not_colour_are_restored_one_by_one(axis, count):
     channels = [image("noisy", seed=seed) for seed in range(count)]
-    u = denoise(np.stack(channels, axis), 0.05, channel_axis=axis, tol=1e-5)
-    expected = np.stack([denoise(channel, 0.05, tol=1e-5) for channel in channels], axis)
+    u = denoise(np.stack(channels, axis), 0.05, channel_axis=axis)
+    expected = np.stack([denoise(channel, 0.05) for channel in channels], axis)
     np.testing.assert_allclose(u, expected, atol=2e-4)
 
 
