@@ -185,12 +185,12 @@ class Prediction:
         """Return a tile after the count of the solvers. Without any, solve to the tolerance."""
         options, changes = replace(tile.options(self.options), device=self.device), []
         rim = self._rim(tile)
-        planes = zip(*self._planes_and_maps(tile), strict=True)
         with progress_bar(len(self.data), options.progress and not solvers) as bar:
-            for n, (f, alpha1, alpha0) in enumerate(planes):
+            for n, (f, alpha1, alpha0) in enumerate(zip(*self._planes_and_maps(tile), strict=True)):
                 if solvers:
                     problem = _mirrored_problem(f, alpha1, alpha0, rim)
                     u = self.predictor.solve(*problem, solvers[n > 0], options.boundary)[0]
+                    del problem  # before the next plane takes its memory
                     u = u.narrow(0, rim[2], f.shape[0]).narrow(1, rim[0], f.shape[1])
                 else:
                     scheme = self.predictor.scheme
