@@ -221,9 +221,10 @@ def test_a_minimiser_is_the_released_one(path, name):
         assert np.sqrt(np.mean(abs(MINIMISERS[name]() - stored[name]) ** 2)) < 4 * TIGHT["tol"]
 
 
-def test_a_released_checkpoint_of_a_predictor_resumes(tmp_path, monkeypatch):
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_released_checkpoint_of_a_predictor_resumes(tmp_path, monkeypatch, version):
     """It was stored after the first of the four steps."""
-    shutil.copy(SAMPLES / "network-checkpoint-v1.npz", path := tmp_path / "old.npz")
+    shutil.copy(SAMPLES / f"network-checkpoint-v{version}.npz", path := tmp_path / "old.npz")
     whole, steps, draw = train_a_predictor(), [], _learn.draw_crops
     monkeypatch.setattr(_learn, "draw_crops", lambda *x, **y: steps.append(x) or draw(*x, **y))
     resumed = train_a_predictor(checkpoint=path)

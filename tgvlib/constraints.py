@@ -74,6 +74,9 @@ def _without_preferred_axis(bank: Tensor) -> Tensor:
 def project(bank: Tensor, sums: str = "one", symmetric: bool = False) -> Tensor:
     """Return the nearest bank that obeys the constraints.
 
+    Each filter ξ of k×k taps becomes ``ξ + (γ − Σ ξ) / k²``, where γ is 1 or the mean of the sums.
+    With symmetry the turns are averaged first, and only the taps that a turn keeps take a share.
+
     Parameters
     ----------
     bank : array or tensor of shape (components, n, k, k)

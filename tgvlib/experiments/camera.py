@@ -116,7 +116,8 @@ def _variants(photograph: np.ndarray, rng: np.random.Generator) -> Iterator[Pair
     white = clean + rng.uniform(0.002, 0.02) * rng.standard_normal(clean.shape)
     yield _crop((white, white), rng)
 
-    scene, photons = resized(rng.uniform(1, 2.5)), np.exp(rng.uniform(np.log(30), np.log(600)))
+    scene = resized(rng.uniform(1, 2.5))
+    photons = np.exp(rng.uniform(np.log(30), np.log(600)))
     smoothing = rng.uniform(0, 0.9)
     quality, seed = map(int, rng.integers([85, 0], [100, 2**31]))
     shot = simulated_camera(scene, photons, smoothing=smoothing, quality=quality, seed=seed)
@@ -162,7 +163,8 @@ def _fit(without: str, planes: int, size: Size) -> list[Any]:
         torch.tensor, features(scale * np.stack([x.levels[:planes] for x in chosen]))
     )
     target = scale * torch.tensor(np.stack([x.noise[:planes] for x in chosen]))
-    weight, slack = torch.tensor([x.weight for x in chosen]), scale * torch.tensor(_SLACK[:planes])
+    weight = torch.tensor([x.weight for x in chosen])
+    slack = scale * torch.tensor(_SLACK[:planes])
     mean, spread = inputs.mean(0), inputs.std(0) + 1e-3
     rng = np.random.default_rng(SEED)
     shapes = (len(mean), _HIDDEN), (_HIDDEN,), (_HIDDEN, planes), (planes,)
@@ -185,9 +187,11 @@ def _fit(without: str, planes: int, size: Size) -> list[Any]:
 
 
 def _one_weight(image: np.ndarray, networks: dict[str, Any]) -> np.ndarray:
+    """Return what ``denoise(image, maps=False)`` would, if it had these networks for its own."""
     colour = image.ndim == 3
     network = CameraNetwork(*map(np.array, networks["3" if colour else "1"]))
-    axis, request = -1 if colour else None, Request(Spacing())
+    axis = -1 if colour else None
+    request = Request(Spacing())
     measured = Measured.of(*prepare(image.astype(np.float32), axis, request.cell), request)
     noise = estimate(measured.data.numpy(), network=network, stabilised=bool(measured.photons))
     options = Options(progress=False)

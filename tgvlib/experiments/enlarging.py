@@ -33,7 +33,8 @@ def _unit(index: int, factor: int, size: Size) -> float:
 
 
 def _losses(size: Size, model: Enlarger, rng: Random) -> Tensor:
-    colour, factor = rng.random() < 0.2, int(rng.choice([2, 2, 2, 3, 4]))
+    colour = rng.random() < 0.2
+    factor = int(rng.choice([2, 2, 2, 3, 4]))
     count = min(3 if colour else 8, size.images)
     side = min(_SIDES[factor], size.side)
     chosen = rng.integers(len(pictures("train", size)), size=count)
@@ -115,7 +116,8 @@ def run(quick: bool, output: Path) -> dict[str, Any]:
 
 def report(results: dict[str, Any]) -> str:
     """Return each method's gain over bicubic interpolation, in decibels."""
-    cases, rows = results["test"].values(), []
+    cases = results["test"].values()
+    rows = []
     for name in ("Lanczos", "quartics", "one weight", "enlarge"):
         gains = (gain(found[name]["psnr"], found["bicubic"]["psnr"])[0] for found in cases)
         rows.append([f"`{name}`" if name == "enlarge" else name, *(f"{x:+z.2f}" for x in gains)])

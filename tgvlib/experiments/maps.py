@@ -44,6 +44,7 @@ _DATA = "BSDS500's training split, PolyU without every third subject, and drawin
 # How many descriptions a bare network reads in a step, blurred how much, and with what weight.
 _READINGS, _BLUR, _READING = 256, 0.1, 2
 _NO_NOISE = 0.1  # of the unit
+
 SIGMA, SIGMAS = 25 / 255, (0.01, 0.02, 0.05, 0.1, 0.2)
 _PEERS = "σ = 25/255", "grey"  # the set on which other denoisers are compared
 _DRAWN_SIGMAS = 0.002, 0.02, 0.1
@@ -393,7 +394,8 @@ def leads(scores: dict[str, list[float]], ours: str, theirs: str) -> np.ndarray:
 
 def table_of_peers(results: Results) -> str:
     """Return the PSNRs on whole grey photographs at σ = 25/255."""
-    scores, rows = results["σ = 25/255"]["grey"], []
+    scores = results["σ = 25/255"]["grey"]
+    rows = []
     for key in filter(scores.get, _NAMES):
         over = gain_as_text(scores[key], scores["natural-best"])
         rows.append([_NAMES[key], f"{np.mean(scores[key]):.2f}", over])

@@ -148,7 +148,8 @@ def errors(
 def _examine(column: Column, size: Size) -> dict[str, Any]:
     """Check that the truth has converged, and try other truths, which the paper may have used."""
     images = _images("train", _SAMPLE, size)
-    alpha1, truths = column.alpha1, _truths(images, column, size)
+    alpha1 = column.alpha1
+    truths = _truths(images, column, size)
     longer = _truths(images, column._replace(iterations=4 * column.iterations), size)
     others = {
         "ours": truths,

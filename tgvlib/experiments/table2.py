@@ -94,7 +94,8 @@ def run(quick: bool, output: Path, evaluate_only: bool = False) -> dict[str, Any
 
     def cell(row: str, sigma: float, tighter: float = 1) -> dict[str, list[float]]:
         tol = max(_TOL, size.tol) / tighter
-        noisy, alpha1, ratio = add_noise(clean, sigma), ALPHA1[sigma], 2.0
+        noisy = add_noise(clean, sigma)
+        alpha1, ratio = ALPHA1[sigma], 2.0
         if row in ("noisy", "TV"):
             return _measures(denoise_tv(noisy, alpha1, tol=tol) if row == "TV" else noisy, clean)
         if row == "standard, tuned":

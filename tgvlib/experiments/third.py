@@ -37,7 +37,8 @@ def _waves(rng: np.random.Generator, points: np.ndarray, frequency: float) -> np
 
 def scene(kind: str, seed: int | Sequence[int], side: int = SIDE) -> np.ndarray:
     """Return the "shading" of matte hills, or a depth map of balls before curved "surfaces"."""
-    rng, fine = np.random.default_rng(seed), 1 if kind == "shading" else 4
+    rng = np.random.default_rng(seed)
+    fine = 1 if kind == "shading" else 4
     points = np.moveaxis(np.indices((fine * side,) * 2) + 0.5, 0, -1) / (fine * side)
     if kind == "shading":
         down, across = np.gradient(0.1 * _waves(rng, points, 4), 1 / side, edge_order=2)
@@ -86,7 +87,9 @@ class Twins:
         if self.solver is None:
             self.solver = Denoising(self.noisy.expand(2, -1, -1), *settings)
             _advance(self.solver, count, count)
-        solver, (M, N), signs = self.solver, self.clean.shape, torch.tensor([1.0, -1.0])
+        solver = self.solver
+        M, N = self.clean.shape
+        signs = torch.tensor([1.0, -1.0])
         solver.weights, solver.filters = settings
         _advance(solver, count)
         error = solver.u().mean(0) - self.clean
@@ -134,7 +137,8 @@ def _tune(
     kind: str, scheme: Banks | str, guess: list[float], reach: float, size: Size
 ) -> dict[str, Any]:
     """Search for the best weights on training images, in first steps of the factor `reach`."""
-    clean, order = images(kind, "train", 12, size), len(guess)
+    clean = images(kind, "train", 12, size)
+    order = len(guess)
     noisy = torch.tensor(add_noise(clean, SIGMA, SEED + 1), dtype=torch.float32)
     solver = Denoising(noisy, guess, get_banks(scheme, order).filters)
     tried: list[list[float]] = []
@@ -201,7 +205,9 @@ def report(results: dict[str, Any]) -> str:
     """Return the PSNR of each order, and the lead of the third with its 95% interval."""
     rows = []
     for kind, found in results["test"].items():
-        for name in ("standard", "handcrafted", "learned")[: len(found) // 2]:
+        for name in ("standard", "handcrafted", "learned"):
+            if f"{name} 2" not in found:
+                continue
             second, third = (found[f"{name} {order}"]["psnr"] for order in (2, 3))
             means = (f"{np.mean(each):.2f}" for each in (second, third))
             rows.append([f"{kind}, {name}", *means, gain_as_text(third, second)])
