@@ -5,7 +5,7 @@ import time
 from torch._inductor import config, metrics
 
 import tgvlib
-from tgvlib._common.timing import seconds
+from tgvlib._common.provenance import seconds
 
 from .common import Figures, iterations, photograph
 

@@ -9,7 +9,7 @@ from skimage import data
 from skimage.restoration import denoise_nl_means, denoise_tv_chambolle
 
 import tgvlib
-from tgvlib._common.timing import seconds
+from tgvlib._common.provenance import seconds
 from tgvlib.datasets import add_noise
 
 from .common import Figures

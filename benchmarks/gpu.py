@@ -6,7 +6,7 @@ import numpy as np
 
 import tgvlib
 from tgvlib._common.devices import checked_device
-from tgvlib._common.timing import seconds
+from tgvlib._common.provenance import seconds
 
 from .common import WEIGHTS, Figures, photograph
 

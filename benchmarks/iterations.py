@@ -3,7 +3,7 @@
 import torch
 
 import tgvlib
-from tgvlib._common.timing import seconds
+from tgvlib._common.provenance import seconds
 
 from .common import DENSE, Figures, iterations, photograph
 

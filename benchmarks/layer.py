@@ -9,7 +9,7 @@ from functools import partial
 import torch
 
 from tgvlib import nn, primal_dual, spectral
-from tgvlib._common.timing import seconds
+from tgvlib._common.provenance import seconds
 from tgvlib.fidelity import SquaredError
 from tgvlib.problem import Problem
 

@@ -10,7 +10,7 @@ import time
 import numpy as np
 
 import tgvlib
-from tgvlib._common.timing import seconds
+from tgvlib._common.provenance import seconds
 from tgvlib.datasets import add_noise, natural_images
 
 from .common import DENSE, WEIGHTS, Figures, iterations

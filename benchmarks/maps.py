@@ -6,7 +6,7 @@ import numpy as np
 
 import tgvlib
 from tgvlib._common.arrays import Weight
-from tgvlib._common.timing import seconds
+from tgvlib._common.provenance import seconds
 
 from .common import WEIGHTS, Figures, iterations, photograph
 

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 
 import tgvlib
-from tgvlib._common.timing import seconds
+from tgvlib._common.provenance import seconds
 from tgvlib.experiments.mri import bart
 
 from .common import Figures, photograph

@@ -9,7 +9,7 @@ from PIL import Image
 from skimage import data
 
 import tgvlib
-from tgvlib._common.timing import seconds
+from tgvlib._common.provenance import seconds
 from tgvlib.datasets import add_noise
 
 from .common import Figures

@@ -7,7 +7,7 @@ import time
 import psutil
 
 import tgvlib
-from tgvlib._common.timing import seconds
+from tgvlib._common.provenance import seconds
 
 from .common import DENSE, WEIGHTS, Figures, iterations, photograph
 

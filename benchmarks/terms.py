@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from tgvlib import fidelity, get_scheme
-from tgvlib._common.timing import seconds
+from tgvlib._common.provenance import seconds
 
 from .common import Figures, iterations, photograph
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 import tgvlib
-from tgvlib._common.timing import seconds
+from tgvlib._common.provenance import seconds
 from tgvlib.datasets import add_noise, synthetic_volume
 from tgvlib.experiments.mri import bart
 

@@ -1,9 +1,12 @@
-"""The results that come with the library, and what a result says about where it came from."""
+"""The results that come with the library, and what a result says of its origin and its cost."""
 
 import contextlib
 import hashlib
 import json
+import math
 import platform
+import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -49,3 +52,14 @@ def digest(values: Tensor) -> str:
     return (
         f"{'×'.join(map(str, content.shape))}, hash {hashlib.sha256(content.data).hexdigest()[:12]}"
     )
+
+
+def seconds(*works: Callable[[], object], repeats: int = 5) -> list[float]:
+    """Return the best time of each work. They take turns, so that a slow spell hits them all."""
+    best = [math.inf] * len(works)
+    for _ in range(repeats):
+        for n, work in enumerate(works):
+            began = time.perf_counter()
+            work()
+            best[n] = min(best[n], time.perf_counter() - began)
+    return best

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import stats
 
 from .._common.arrays import Array
-from .._common.timing import seconds
+from .._common.provenance import seconds
 from ..datasets import add_noise
 from ..metrics import psnr
 from ..restore import denoise

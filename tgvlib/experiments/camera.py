@@ -186,17 +186,14 @@ def _fit(without: str, planes: int, size: Size) -> list[Any]:
     return [x.detach().numpy().round(5).tolist() for x in numbers]
 
 
-def _one_weight(image: np.ndarray, networks: dict[str, Any]) -> np.ndarray:
-    """Return what ``denoise(image, maps=False)`` would, if it had these networks for its own."""
-    colour = image.ndim == 3
-    network = CameraNetwork(*map(np.array, networks["3" if colour else "1"]))
-    axis = -1 if colour else None
+def _one_weight(image: np.ndarray, network: CameraNetwork) -> np.ndarray:
+    """Return what ``denoise(maps=False)`` would make of a shot, if this network were its own."""
     request = Request(Spacing())
-    measured = Measured.of(*prepare(image.astype(np.float32), axis, request.cell), request)
+    measured = Measured.of(*prepare(image.astype(np.float32), -1, request.cell), request)
     noise = estimate(measured.data.numpy(), network=network, stabilised=bool(measured.photons))
     options = Options(progress=False)
     u = denoise_by_rule(measured._replace(noise=noise), request, options, "auto", stop_early=True)
-    return put_back(measured.put_back(u), image, axis)
+    return put_back(measured.put_back(u), image, -1)
 
 
 def _gains(method: Callable[[np.ndarray], np.ndarray], pairs: Iterable[Pair]) -> list[float]:
@@ -327,20 +324,19 @@ def run(quick: bool, output: Path) -> dict[str, Any]:
     store = Store("camera", output, quick)
     size = store.size
 
-    def networks(without: str, *planes: int) -> dict[str, Any]:
-        return {
-            str(n): store.piece(("networks", without, str(n)), _fit, without, n, size)
-            for n in planes
-        }
+    def fitted(without: str, planes: int) -> list[Any]:
+        return store.piece(("networks", without, str(planes)), _fit, without, planes, size)
 
     def write(path: Path) -> None:
+        networks = {planes: fitted("all", planes) for planes in (1, 3)}
         with atomic_write(path) as file:
-            file.write(json.dumps(networks("all", 1, 3)).encode() + b"\n")
+            file.write(json.dumps(networks).encode() + b"\n")
 
     store.file("camera-noise.json", write)
     middles = {camera: _middles(camera, size) for camera in CAMERAS}
     for camera, pairs in middles.items():
-        blind = functools.partial(_one_weight, networks=networks(camera, 3))
+        network = CameraNetwork(*map(np.array, fitted(camera, 3)))
+        blind = functools.partial(_one_weight, network=network)
         store.piece(("gains in the middle", camera), _gains, blind, pairs)
         store.piece(("gains in context", camera), _gains_in_context, blind, camera, size)
         store.piece(("gains with maps", camera), _gains_with_maps, camera, pairs, size)
