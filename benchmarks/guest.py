@@ -12,7 +12,7 @@ from .common import Figures
 
 _PROGRAM = """
 import sys, numpy as np, torch, tgvlib
-from tgvlib._common.timing import seconds
+from tgvlib._common.provenance import seconds
 x, weights = torch.rand(1, 16, 64, 64), torch.rand(16, 16, 3, 3)
 def arithmetic():
     for _ in range(500):
