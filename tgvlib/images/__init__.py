@@ -12,7 +12,7 @@ from ._files import (
     write,
     writing,
 )
-from ._jpeg import Component, Jpeg, jpeg_header, read_jpeg
+from ._jpeg import Jpeg, jpeg_header, read_jpeg
 from ._nifti import header_of_pair
 from ._picture import Picture, Stack, full_scale
 
