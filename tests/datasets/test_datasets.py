@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from tgvlib import grid
-from tgvlib.datasets import _photographs, add_noise, natural_images, synthetic_images
+from tgvlib import datasets, grid
+from tgvlib.datasets import add_noise, natural_images, synthetic_images
 
 NAMES = ["100.jpg", "20.jpg", "3.jpg"]  # in the order of strings, not of numbers
 
@@ -55,8 +55,8 @@ def server(archive, monkeypatch, tmp_path):
     server = HTTPServer(("127.0.0.1", 0), Handler)
     server.body, server.requests = archive, 0
     threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
-    monkeypatch.setattr(_photographs, "_URL", f"http://127.0.0.1:{server.server_port}/bsds.tgz")
-    monkeypatch.setattr(_photographs, "_SHA256", hashlib.sha256(archive).hexdigest())
+    monkeypatch.setattr(datasets, "_URL", f"http://127.0.0.1:{server.server_port}/bsds.tgz")
+    monkeypatch.setattr(datasets, "_SHA256", hashlib.sha256(archive).hexdigest())
     monkeypatch.setenv("TGVLIB_CACHE", str(tmp_path / "cache"))
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     monkeypatch.delenv("TGVLIB_BSDS500", raising=False)
@@ -93,9 +93,7 @@ def test_a_failed_download_leaves_nothing_and_can_be_repeated(
 def test_offline_the_message_says_how_to_supply_the_folder(monkeypatch):
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
-        monkeypatch.setattr(
-            _photographs, "_URL", f"http://127.0.0.1:{deaf.getsockname()[1]}/bsds.tgz"
-        )
+        monkeypatch.setattr(datasets, "_URL", f"http://127.0.0.1:{deaf.getsockname()[1]}/bsds.tgz")
         with pytest.raises(ConnectionError, match=r"folder=.*TGVLIB_BSDS500"):
             natural_images("train")
 

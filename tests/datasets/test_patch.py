@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from skimage import color, data
 
-from tgvlib.datasets._photographs import grey_patch
+from tgvlib.datasets import grey_patch
 
 
 def test_a_patch_that_fits_is_the_slice():

@@ -1,9 +1,7 @@
-"""A figure that is redrawn when a control moves.
+"""Figures with controls that move in Jupyter and on a page without a kernel."""
 
-It has two forms. With a kernel it is a panel of live controls. Without one it is a recording of all
-its frames, with controls in plain HTML that choose one.
-"""
-
+import base64
+import io
 import json
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -12,13 +10,60 @@ from typing import Any
 
 import ipywidgets
 import matplotlib.pyplot as plt
+import numpy as np
 from IPython import get_ipython
 from IPython.display import DisplayHandle, display
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+from PIL import Image
 
-from ._html import HINT_IF_UNTRUSTED, as_jpeg, display_if_trusted, image_tag, inline
+from .plots import photographs
 
-# --- The recording ---
+__all__ = ["Explorer", "Wipe"]
+
+# --- Pictures and scripts as self-contained HTML ---
+
+# In a notebook that is not trusted, Jupyter removes scripts, the attribute `hidden`, and styles
+# that use variables. So the hint appears, and what needs a script disappears, only there.
+_HINT_IF_UNTRUSTED = "<p hidden><em>Run this cell to move the picture.</em></p>"
+
+
+def _display_if_trusted(mode: str) -> str:
+    return f"display:none;display:var(--tgv-display,{mode})"
+
+
+def _inline(script: str) -> str:
+    """Make a script an attribute's value. Unlike a script element, that needs no unique id."""
+    return escape(" ".join(script.split()))
+
+
+def _rendered(figure: Figure) -> Image.Image:
+    plt.close(figure)  # left open, it would also appear below the cell
+    figure.set_dpi(120)
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()  # `savefig` would draw twice, once for the layout alone
+    return Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+
+
+def _encoded(picture: Image.Image, format: str) -> str:
+    buffer = io.BytesIO()
+    picture.save(buffer, format, quality=85, method=2)
+    return base64.b64encode(buffer.getvalue()).decode()
+
+
+def _image_tag(figure: Figure, alt: str) -> str:
+    source = "data:image/webp;base64," + _encoded(_rendered(figure), "webp")
+    return f'<img alt="{escape(alt)}" style="max-width:100%" src="{source}">'
+
+
+def _as_jpeg(tag: str) -> str:
+    """Return the picture of an `_image_tag` in a format that LaTeX can print."""
+    source = tag.partition("base64,")[2].removesuffix('">')
+    return _encoded(Image.open(io.BytesIO(base64.b64decode(source))).convert("RGB"), "jpeg")
+
+
+# --- An explorer without a kernel: all its frames, and controls that choose one ---
 
 _FRAME_MS = 300
 
@@ -61,13 +106,13 @@ def _recording(
     """Return HTML that shows the frame at `start`, and any other when its controls move."""
     fields = "".join(map(_static_control, controls, start))
     if play:
-        fields = f'<button onclick="{inline(_ON_PLAY)}">Play</button>{fields}'
+        fields = f'<button onclick="{_inline(_ON_PLAY)}">Play</button>{fields}'
     pictures = "\n".join(
         tag if position == start else _hidden(tag) for position, tag in sorted(frames.items())
     )
     return (
-        f'<div class="tgv-explorer" oninput="{inline(_ON_INPUT)}">{HINT_IF_UNTRUSTED}\n'
-        f'<div style="{display_if_trusted("flex")};flex-wrap:wrap;gap:.4em 2em;margin:.4em 0">'
+        f'<div class="tgv-explorer" oninput="{_inline(_ON_INPUT)}">{_HINT_IF_UNTRUSTED}\n'
+        f'<div style="{_display_if_trusted("flex")};flex-wrap:wrap;gap:.4em 2em;margin:.4em 0">'
         f"{fields}</div>\n{pictures}\n</div>"
     )
 
@@ -101,7 +146,7 @@ def _static_control(control: Any, start: int) -> str:
     return f'<label style="display:flex;align-items:center;gap:.6em">{name} {field}</label>'
 
 
-# --- The live panel ---
+# --- An explorer with a kernel: its controls, and a line on the state of its picture ---
 
 # A saved widget outlives its kernel only as an error message. So a hidden copy of the last picture
 # is saved below it, and takes its place when JupyterLab has no live widget to show.
@@ -269,7 +314,7 @@ class Explorer:
         self._panel.out_of_date(f"Drawing {setting} …")
         figures_before = set(plt.get_fignums())
         try:
-            self.picture.value = image_tag(self._figure(), f"{self._alt} ({setting})")
+            self.picture.value = _image_tag(self._figure(), f"{self._alt} ({setting})")
         except (Exception, KeyboardInterrupt) as error:
             # Jupyter shows what a widget raises only in its log.
             failure = f"{type(error).__name__}: {error}"
@@ -295,7 +340,7 @@ class Explorer:
         controls = list(self.controls.values())
         return self._panel.view() | {
             "text/html": _recording(controls, self._frames, self._start, self._play),
-            "image/jpeg": as_jpeg(self._frames[self._start]),
+            "image/jpeg": _as_jpeg(self._frames[self._start]),
             "text/plain": repr(self),
         }
 
@@ -336,3 +381,91 @@ def _snake(sizes: Sequence[int]) -> Iterator[tuple[int, ...]]:
     for first in range(sizes[0]):
         for others in reversed(rest) if first % 2 else rest:
             yield (first, *others)
+
+
+# --- Two pictures with a divider ---
+
+# The slider itself takes only keys, because it would jump to any finger that came to scroll.
+_FOLLOW = """
+const slider = this.querySelector('input'), box = this.getBoundingClientRect();
+slider.value = 100 * (event.clientX - box.left) / box.width;
+slider.oninput();
+slider.focus({preventScroll: true});
+"""
+_ON_MOVE = f"""
+const sideways = Math.abs(event.movementX) > Math.abs(event.movementY);
+if (event.buttons && (sideways || event.pointerType === 'mouse')) {{ {_FOLLOW} }}
+"""
+_ON_SLIDE = "this.closest('.tgv-wipe').style.setProperty('--at', this.value + '%')"
+_COVER = f"{_display_if_trusted('block')};position:absolute;inset:0;width:100%;height:100%;margin:0"
+
+
+class Wipe:
+    """Two pictures, one over the other, with a divider that follows the mouse or the arrow keys.
+
+    It needs no kernel, so it behaves the same in Jupyter and on a page. On paper the pictures stand
+    side by side.
+
+    Parameters
+    ----------
+    pictures
+        The left and the right picture, by name. They are grey or colour. White is 1, or the
+        largest value of an unsigned type such as ``uint8``.
+    alt
+        What they show, for those who cannot see them.
+
+    Examples
+    --------
+    >>> Wipe({"before": np.zeros((4, 6)), "after": np.ones((4, 6))}, alt="Black, then white")
+    Wipe(before, after)
+    """
+
+    def __init__(self, pictures: Mapping[str, ArrayLike], *, alt: str) -> None:
+        self._pictures = {name: _with_white_at_1(x) for name, x in pictures.items()}
+        self._alt = alt
+        if len(pictures) != 2 or len({x.shape for x in self._pictures.values()}) != 1:
+            raise ValueError("A wipe shows two pictures; give two of the same shape.")
+
+    def __repr__(self) -> str:
+        return f"Wipe({', '.join(self._pictures)})"
+
+    def _layer(self, name: str, style: str) -> str:
+        picture = Image.fromarray((255 * self._pictures[name]).round().astype(np.uint8))
+        return (
+            f'<img alt="{escape(f"{self._alt} ({name})")}" draggable="false" '
+            f'src="data:image/png;base64,{_encoded(picture, "png")}" '
+            f'style="image-rendering:pixelated;{style}">'
+        )
+
+    def _repr_mimebundle_(self, **_: object) -> dict[str, Any]:
+        left, right = self._pictures
+        page = (
+            '<div class="tgv-wipe" style="--at:50%;max-width:640px;margin:auto">'
+            f"{_HINT_IF_UNTRUSTED}"
+            f'<div style="{_display_if_trusted("flex")};justify-content:space-between">'
+            f"<span>◂ {_label(left)}</span><span>{_label(right)} ▸</span></div>"
+            '<div style="position:relative;cursor:ew-resize;touch-action:pan-y pinch-zoom;'
+            f'user-select:none" onclick="{_inline(_FOLLOW)}" onpointermove="{_inline(_ON_MOVE)}">'
+            + self._layer(left, f"{_COVER};clip-path:inset(0 calc(100% - var(--at)) 0 0)")
+            + self._layer(right, "display:block;width:100%")
+            + f'<span style="{_COVER};left:var(--at);width:2px;margin-left:-1px;'
+            'background:#E69F00"></span>'
+            '<input type="range" value="50" autocomplete="off" '
+            f'aria-label="Share of {escape(left)}" '
+            f'style="{_COVER};opacity:0;pointer-events:none" oninput="{_inline(_ON_SLIDE)}">'
+            "</div></div>"
+        )
+        titled = {name.replace("$", r"\$"): x for name, x in self._pictures.items()}  # no formulas
+        still = _encoded(_rendered(photographs(titled)), "jpeg")
+        return {"text/html": page, "image/jpeg": still, "text/plain": repr(self)}
+
+
+def _label(name: str) -> str:
+    """MathJax does not pair dollar signs that lie in different elements."""
+    return escape(name).replace("$", "<span>$</span>")
+
+
+def _with_white_at_1(picture: ArrayLike) -> np.ndarray:
+    values = np.asarray(picture)
+    white = np.iinfo(values.dtype).max if values.dtype.kind == "u" else 1
+    return np.clip(values / white, 0, 1)
