@@ -203,8 +203,7 @@ class Problem:
         canvas = Canvas.around(tuple(f.shape[1:]), boundary, reach, spacing)
         G = laid_on(canvas, G)
         K, L = move(K, f.device, f.real.dtype), move(L, f.device, f.real.dtype)
-        if alpha1.ndim == 1:
-            alpha1, alpha0 = per_image(alpha1, K[None]), per_image(alpha0, K[None])
+        alpha1, alpha0 = (x if x.ndim > 1 else per_image(x, K[None]) for x in (alpha1, alpha0))
         alpha1, alpha0 = canvas.lay_out(alpha1.to(K)), canvas.lay_out(alpha0.to(K))
         if gains is None:
             gains = torch.stack([gain(L), gain(K)])

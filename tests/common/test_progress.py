@@ -57,6 +57,17 @@ def test_one_bar_counts_forwards(stderr_of, name):
     assert not re.search(r"\b(inf|nan)\b", text)
 
 
+def test_the_outer_bar_shows_during_its_first_round(stderr_of):
+    assert " 0/3 " in stderr_of(CALLS["colour"])
+
+
+def test_a_call_that_fails_leaves_the_next_one_its_bar(stderr_of):
+    with pytest.raises(ValueError, match="zero weight") as kept:
+        tgvlib.inpaint(np.stack([F, F]), F > 0.5, 0, channel_axis=0)
+    assert kept.traceback
+    assert "640/640" in stderr_of(CALLS["a fixed count"])
+
+
 @pytest.mark.parametrize("call", [*CALLS.values(), training.train], ids=[*CALLS, "learning"])
 def test_a_log_and_a_quiet_call_get_no_bar(stderr_of, call):
     assert "\r" not in stderr_of(call, terminal=False, progress=True)

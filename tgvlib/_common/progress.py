@@ -1,15 +1,18 @@
 """One progress bar for a whole call: that of its outermost loop."""
 
 import functools
+import math
 import os
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, TypeVar
 
-_inside_a_bar = ContextVar("inside a bar", default=False)
+T = TypeVar("T")
+
+_outermost: ContextVar["Bar | None"] = ContextVar("the bar of the outermost loop", default=None)
 
 
 @functools.cache
@@ -34,11 +37,14 @@ class Bar:
         self.due, self.count, self.options = time.monotonic() + delay, initial, options
         self.status = ""
         self.shown: Any = None
+        self.outer = _outermost.get()
 
     def update(self, rounds: int = 1) -> None:
         """Count finished rounds, and show the `status` beside them."""
         self.count += rounds
-        if self.shown is not None:
+        if self.outer:  # which is the one to be seen, and must not look stuck during a long round
+            self.outer.update(0)
+        elif self.shown is not None:
             self.shown.set_postfix_str(self.status, refresh=False)
             self.shown.update(rounds)
         elif time.monotonic() >= self.due:
@@ -54,14 +60,22 @@ def progress_bar(
 
     None is a length that nobody knows. A loop of one round leaves the counting to those inside it.
     """
-    silent = not shown or _inside_a_bar.get() or bool(os.environ.get("TQDM_DISABLE"))
+    silent = not shown or bool(os.environ.get("TQDM_DISABLE"))
     single = total is not None and total <= 1
-    options = {"total": total, "desc": "tgvlib", "leave": False} | options
-    bar = Bar(float("inf") if silent or single else delay, initial, options)
-    token = _inside_a_bar.set(silent or not single)
+    options = {"total": total, "desc": "tgvlib", "leave": False, "miniters": 0} | options
+    bar = Bar(math.inf if silent or single else delay, initial, options)
+    token = _outermost.set(bar.outer or (None if single and not silent else bar))
     try:
         yield bar
     finally:
-        _inside_a_bar.reset(token)
+        _outermost.reset(token)
         if bar.shown is not None:
             bar.shown.close()
+
+
+def counted(items: Sequence[T], shown: bool = True, **options: Any) -> Iterator[T]:
+    """Yield the items to a `for` statement, under a `progress_bar`."""
+    with progress_bar(len(items), shown, **options) as bar:
+        for item in items:
+            yield item
+            bar.update()

@@ -17,7 +17,7 @@ import torch
 from .. import images, recover, restore
 from .._common.arrays import checked_lengths
 from .._common.devices import checked_device
-from .._common.progress import progress_bar
+from .._common.progress import counted
 from ..images import Picture, Stack, check_fit, format_for, full_scale
 from ..maps import load
 from ..noise import has_jpeg_blocks
@@ -142,12 +142,10 @@ def _restore_pages(
     spacing = group.spacing if group.across is None else None
     parts = [x for x in _parts(values.shape, first.mosaic, group) if np.ma.count(image[x])]
     result = np.empty_like(values)  # which takes no memory until it is filled
-    with progress_bar(len(parts)) as bar:
-        for part in parts:
-            own = extra if extra is None or options.command == "deblur" else extra[part]
-            strength = options.strength if factors is None else factors[part]
-            result[part] = _call(image[part], first, spacing, own, strength, options)
-            bar.update()
+    for part in counted(parts):
+        own = extra if extra is None or options.command == "deblur" else extra[part]
+        strength = options.strength if factors is None else factors[part]
+        result[part] = _call(image[part], first, spacing, own, strength, options)
     if missing is not None:
         result[missing] = values[missing]
     if group.is_volume:

@@ -11,7 +11,7 @@ import numpy as np
 from skimage.transform import downscale_local_mean, rescale
 
 from .._common.files import read_archive, write_archive
-from .._common.progress import progress_bar
+from .._common.progress import counted
 from ..datasets import synthetic_images
 from ..learning import learn
 from ..metrics import mse
@@ -113,10 +113,8 @@ def _truths(images: np.ndarray, column: Column, size: Size, variant: str = "") -
     factor = min(_REFINEMENT, size.refinement)
     settings = column.alpha1, 2 * column.alpha1, factor, column.iterations, variant
     truths = []
-    with progress_bar(len(images), desc=f"fine solves at α1 = {column.alpha1}") as bar:
-        for image in images:
-            truths.append(cached_truth(image, *settings))
-            bar.update()
+    for image in counted(list(images), desc=f"fine solves at α1 = {column.alpha1}"):
+        truths.append(cached_truth(image, *settings))
     return np.stack(truths)
 
 

@@ -3,11 +3,11 @@
 From the bottom up: `_vectors` is a small language for vector code, `_layout` says where each
 number lives, `_banks` and `_stages` write one row of an iteration in that language, `_compile`
 turns it into cached machine code, `_wavefront` orders the rows, and `_iteration` is the way in.
-`_counted` takes a fixed count of iterations, there and back. `_fft` and `_blur` are
+`_fixed_count` takes a fixed count of iterations, there and back. `_fft` and `_blur` are
 written in the same language.
 """
 
-from ._counted import Schedule, fused_count
+from ._fixed_count import Schedule, fused_count
 from ._iteration import FusedIteration
 
 __all__: list[str] = []

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
 from .. import spectral
+from .._common.torus import half_pixel_shift
 from ..problem import Problem
 from ._compile import fft_function
 from ._fft import RADICES, Entry, Pass
@@ -88,8 +89,8 @@ class FourierStep:
 
     def _pack(self, factor: Tensor) -> Tensor:
         """Return the factor and the shift, in the order in which the kernel meets them."""
-        packed, shift = aligned_zeros(self._layout, factor.dtype), self._problem.shifts[1]
-        assert shift is not None
+        packed = aligned_zeros(self._layout, factor.dtype)
+        shift = half_pixel_shift(self._problem.canvas.size, (0, 1), self._problem.K)
         _, blocks, _, _, lanes = self._layout
         # The transforms do not normalise, and parting the columns doubles them.
         scaled = factor / math.sqrt(2 * self._fields[0][0, 0].numel())

@@ -180,7 +180,7 @@ class FusedIteration:
     ) -> None:
         """Take `count` iterations.
 
-        The flags serve `_counted`. Without `shrink` the weights count as zero. A state that is
+        The flags serve `_fixed_count`. Without `shrink` the weights count as zero. A state that is
         `fitted` meets the constraint, so its first Fourier step has nothing to do. For `settled`,
         see `Scalars`.
         """

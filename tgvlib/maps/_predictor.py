@@ -151,7 +151,7 @@ class Predictor(nn.Module):
         parts = [slice(1), slice(1, 3)] if planes.shape[1] == 3 else [slice(None)]
         for part, solver in zip(parts, self.solvers(iterations), strict=False):
             f = planes[:, part].flatten(0, 1)
-            G = SquaredError.unchecked(f, f.new_ones(()).expand_as(f), None)
+            G = SquaredError.unchecked(f)
             u = self.solve(G, alpha1[:, part], alpha0[:, part], solver)
             results.append(u.unflatten(0, (len(planes), -1)))
         return torch.cat(results, 1)

@@ -19,7 +19,16 @@ from torch import Tensor
 from .._common import limits
 from .._common.arrays import Array, Spacing, shape_of
 from .._common.colour import basis_of, mixed
-from .._common.devices import Device, choose_device, computing_on, in_full_precision, move
+from .._common.devices import (
+    CPU,
+    Device,
+    choose_device,
+    computing_on,
+    in_full_precision,
+    move,
+    require_memory,
+)
+from .._common.progress import counted
 from .._common.warnings import advise
 from ..fidelity import BlockMeans, block_means, repeated
 from ..maps._network import MULTIPLE
@@ -27,14 +36,14 @@ from ..maps._predictor import Predictor, on_device, shipped
 from ..noise import has_jpeg_blocks
 from ..restore._prepare import (
     channels_first,
-    check_memory,
     groups_of,
     has_alpha,
+    joined,
     prepare,
     put_back,
     range_of,
 )
-from ..restore._solve import Tile, by_groups, in_blocks
+from ..restore._solve import Tile, in_blocks
 from ..solver import FixedCount
 
 FACTORS = 2, 3, 4
@@ -117,7 +126,9 @@ def _check_size(shape: tuple[int, ...], factor: int, channel_axis: int | None) -
             f"the limits of {limits.PIXELS:,} pixels and {limits.SAMPLES:,} values. "
             "Take a smaller factor, or crop the image."
         )
-    check_memory(4 * count * pixels, "The result needs", "Take a smaller factor, or crop the image")
+    require_memory(
+        4 * count * pixels, CPU, "The result", "Take a smaller factor, or crop the image"
+    )
 
 
 def unit_of(channels: Tensor) -> float:
@@ -148,9 +159,11 @@ class Enlarger(Predictor):
     @torch.no_grad()
     def enlarge(self, channels: Tensor, factor: int, progress: bool = True) -> Tensor:
         """Enlarge channels (C, m, n) of any size and scale."""
-        groups = groups_of(channels, has_alpha(channels))
+        results = []
         with computing_on(self.layer.K.device, "Close other programs on it"):
-            return by_groups(groups, lambda y: self._without_rings(y, factor, progress), progress)
+            for y in counted(groups_of(channels, has_alpha(channels)), progress):
+                results.append(self._without_rings(y, factor, progress))
+        return joined(results)
 
     def _without_rings(self, y: Tensor, factor: int, progress: bool) -> Tensor:
         """Enlarge towering lights apart from the rest, on which even faint rings would show."""

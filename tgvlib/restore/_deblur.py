@@ -10,13 +10,14 @@ from .._common.arrays import Array, Lengths, Spacing, Weight, as_tensor, within
 from .._common.colour import split
 from .._common.devices import Device, move
 from .._common.files import PathLike
+from .._common.progress import counted
 from .._common.warnings import advise
 from ..fidelity import Blurred, checked_psf, rough_inverse
 from ..noise import Noise, level_behind_a_blur
 from ..schemes import Scheme
 from ..solver import MAX_ITER, Options
-from ._prepare import groups_of, measure, prepare, put_back, range_of
-from ._solve import by_groups, solve_planes
+from ._prepare import groups_of, joined, measure, prepare, put_back, range_of
+from ._solve import Tile, solve_planes
 from ._weights import Request, choose
 
 _LEAST_NOISE = 1e-3  # of the range, which deblurring assumes if it can see none
@@ -86,18 +87,21 @@ def deblur(
     if tol is None and request.may_stop_early(channels, taps):
         options = replace(options, tol=_LOOSE_TOL)
 
-    def restore(group: Tensor) -> Tensor:
+    def data_term(f: Tensor, tile: Tile) -> Blurred:
+        return Blurred(f, taps)
+
+    results = []
+    for group in counted(groups_of(channels), progress):
         noise = measure(group, gaps, request)
         if noise and request.sigma is None:
             noise = _behind_the_blur(noise, group.detach().cpu(), fixed.cpu())
         # TGV has to hold back the noise that the adjoint lets through, which is σ times this norm.
         planes = choose(request, noise, len(group), float(fixed.norm()), _LEAST_NOISE)
         span = range_of(group) / abs(float(fixed.sum())) if len(group) == 3 else None
-        return solve_planes(
-            group, lambda f, tile: Blurred(f, taps), planes, options, local=request.local, span=span
+        results.append(
+            solve_planes(group, data_term, planes, options, local=request.local, span=span)
         )
-
-    return put_back(by_groups(groups_of(channels), restore, progress), image, channel_axis)
+    return put_back(joined(results), image, channel_axis)
 
 
 def _check_psf(taps: Tensor) -> None:

@@ -9,14 +9,15 @@ from torch import Tensor
 from .._common.arrays import Array, Lengths, Spacing, Weight, like, products, squares
 from .._common.devices import Device
 from .._common.files import PathLike
+from .._common.progress import counted
 from .._common.warnings import advise
 from ..maps import Predictor
 from ..noise import has_jpeg_blocks
 from ..schemes import Scheme
 from ..solver import MAX_ITER, Options
 from ._predicted import Prediction, predictor_for
-from ._prepare import Measured, groups_of, has_alpha, prepare, put_back
-from ._solve import Side, by_groups, check_tile, solve_planes
+from ._prepare import Measured, groups_of, has_alpha, joined, prepare, put_back
+from ._solve import Side, check_tile, solve_planes
 from ._weights import LOG, Request, Settings, local_weights, log_settings
 
 _INVISIBLE = 0.15  # of α1: an error of this size does not show beside the noise that is left
@@ -116,7 +117,8 @@ def denoise(
     request = Request.of(image, channels, cell, alpha1, alpha0, sigma, scheme, strength)
     predictor = predictor_for(maps, request, channels)
 
-    def restore(group: Tensor) -> Tensor:
+    colours, results = _without_alpha(channels, request), []
+    for group in counted(groups_of(colours), progress):
         measured = Measured.of(group, gaps, request)
         if predictor:
             if LOG.isEnabledFor(logging.DEBUG):  # the rule serves only to name the noise
@@ -130,12 +132,11 @@ def denoise(
         else:
             u = denoise_by_rule(measured, request, options, tile, stop_early=tol is None)
         _advise_of_the_noise(measured, u, request)
-        return measured.put_back(u)
-
-    colours = _without_alpha(channels, request)
-    u = by_groups(groups_of(colours), restore, progress)
+        results.append(measured.put_back(u))
     if colours is not channels:
-        u = torch.cat([u, channels[3:]])
+        results.append(channels[3:])
+
+    u = joined(results)
     if request.local is not None:
         u = torch.where(request.local.to(torch.bool).to(u.device), u, channels)
     elif not request.strength:

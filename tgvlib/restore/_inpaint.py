@@ -7,11 +7,12 @@ from torch import Tensor
 from .._common.arrays import Array, Lengths, Spacing, Weight, as_mask, per_image, require_finite
 from .._common.devices import Device
 from .._common.files import PathLike
+from .._common.progress import counted
 from ..fidelity import KnownPixels
 from ..schemes import Scheme
 from ..solver import MAX_ITER, Options
-from ._prepare import groups_of, prepare, put_back
-from ._solve import by_groups, solve_planes
+from ._prepare import groups_of, joined, prepare, put_back
+from ._solve import Tile, solve_planes
 from ._weights import Request, choose
 
 _SCHEME = "natural-8-8-sum1-s10"  # learned on photographs, with sums that continue a ramp
@@ -74,14 +75,16 @@ def inpaint(
     alpha1 = 1.0 if alpha1 is None else alpha1
     request = Request.of(image, channels, cell, alpha1, alpha0, scheme=scheme)
 
-    def restore(group: Tensor) -> Tensor:
+    def data_term(f: Tensor, tile: Tile) -> KnownPixels:
+        return KnownPixels(f, tile.cut(known))
+
+    results = []
+    for group in counted(groups_of(filled), progress):
         planes = choose(request, None, len(group))
         if not (planes[0].alpha1.all() and planes[0].alpha0.all()):
             raise ValueError("With a zero weight any filling is as good. Pass positive weights.")
-        return solve_planes(group, lambda f, tile: KnownPixels(f, tile.cut(known)), planes, options)
-
-    u = by_groups(groups_of(filled), restore, progress)
-    return put_back(torch.where(known, channels, u), image, channel_axis)
+        results.append(solve_planes(group, data_term, planes, options))
+    return put_back(torch.where(known, channels, joined(results)), image, channel_axis)
 
 
 def _known_pixels(channels: Tensor, mask: Array, masked: np.ndarray) -> Tensor:

@@ -21,7 +21,7 @@ from torch import Tensor
 from .._common.arrays import as_tensor, wide
 from .._common.colour import basis_of, mixed, split
 from .._common.devices import choose_device, computing_on, move
-from .._common.progress import progress_bar
+from .._common.progress import counted
 from .._common.warnings import warn
 from ..fidelity import SquaredError
 from ..maps._network import MULTIPLE
@@ -185,18 +185,17 @@ class Prediction:
         """Return a tile after the count of the solvers. Without any, solve to the tolerance."""
         options, changes = replace(tile.options(self.options), device=self.device), []
         rim = self._rim(tile)
-        with progress_bar(len(self.data), options.progress and not solvers) as bar:
-            for n, (f, alpha1, alpha0) in enumerate(zip(*self._planes_and_maps(tile), strict=True)):
-                if solvers:
-                    problem = _mirrored_problem(f, alpha1, alpha0, rim)
-                    u = self.predictor.solve(*problem, solvers[n > 0], options.boundary)[0]
-                    del problem  # before the next plane takes its memory
-                    u = u.narrow(0, rim[2], f.shape[0]).narrow(1, rim[0], f.shape[1])
-                else:
-                    scheme = self.predictor.scheme
-                    u = minimise(wide(f), alpha1, alpha0, scheme, options, span=span / self.level).u
-                changes.append(u - f)
-                bar.update()
+        planes = list(zip(*self._planes_and_maps(tile), strict=True))
+        for n, (f, alpha1, alpha0) in enumerate(counted(planes, options.progress and not solvers)):
+            if solvers:
+                problem = _mirrored_problem(f, alpha1, alpha0, rim)
+                u = self.predictor.solve(*problem, solvers[n > 0], options.boundary)[0]
+                del problem  # before the next plane takes its memory
+                u = u.narrow(0, rim[2], f.shape[0]).narrow(1, rim[0], f.shape[1])
+            else:
+                scheme = self.predictor.scheme
+                u = minimise(wide(f), alpha1, alpha0, scheme, options, span=span / self.level).u
+            changes.append(u - f)
         # Adding the change keeps the digits of the data.
         change = move(torch.stack(changes), self.data.device, self.data.dtype)
         return tile.cut(self.data) + mixed(basis_of(change).T * self.unit, change)
@@ -217,7 +216,7 @@ def _mirrored_problem(
     f = f[None]
     if any(rim):
         f, alpha1, alpha0 = (F.pad(x, rim, mode="reflect") for x in (f, alpha1, alpha0))
-    G = SquaredError.unchecked(f, f.new_ones(()).expand_as(f), None)
+    G = SquaredError.unchecked(f)
     return G, alpha1[None, None], alpha0[None, None]
 
 

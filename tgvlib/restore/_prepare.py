@@ -21,7 +21,7 @@ from .._common.arrays import (
     require_finite,
     shape_of,
 )
-from .._common.devices import CPU, memory
+from .._common.devices import CPU, require_memory
 from ..noise import Noise, Photons, blank_areas, estimate
 from ._weights import Request, Settings, choose
 
@@ -40,8 +40,8 @@ def prepare(
     if cell.dims == 3:
         shape = shape_of(image)
         cell.check_shape(shape)
-        subject = f"A volume of shape {shape} and its result need"
-        check_memory(8 * math.prod(shape), subject, "Split it into blocks")
+        what = f"A volume of shape {shape}, with its result,"  # which no tiles can help
+        require_memory(8 * math.prod(shape), CPU, what, "Split it into blocks")
     filled, gaps = _fill_gaps(image, channel_axis, cell.dims)
     values = as_field(as_float_image(filled, complex_too), "image", complex_too)
     if finite:
@@ -59,14 +59,6 @@ def put_back(channels: Tensor, image: Array, channel_axis: int | None) -> Array:
     for axis, side in enumerate(result.shape):  # which may have been enlarged
         mask = mask.repeat(side // image.shape[axis], axis)
     return np.ma.masked_array(result, mask)
-
-
-def check_memory(need: int, subject: str, remedy: str) -> None:
-    """Refuse a call whose result alone would not fit, which no tiles can help."""
-    if need > 1e9 and need > (free := memory(CPU)[0]):
-        raise MemoryError(
-            f"{subject} at least {need / 1e9:.0f} GB, and {free / 1e9:.0f} GB are free. {remedy}."
-        )
 
 
 def channels_first(image: Tensor, channel_axis: int | None, dims: int = 2) -> Tensor:
@@ -106,6 +98,11 @@ def groups_of(channels: Tensor, alpha: bool = False) -> tuple[Tensor, ...]:
     """Keep red, green and blue together, also before an `alpha`, and take any others one by one."""
     colour = alpha or (len(channels) == 3 and not channels.is_complex())
     return channels.split(3 if colour else 1)
+
+
+def joined(groups: list[Tensor]) -> Tensor:
+    """Undo `groups_of`, without a copy of a single group."""
+    return groups[0] if len(groups) == 1 else torch.cat(groups)
 
 
 def range_of(values: Tensor) -> float:

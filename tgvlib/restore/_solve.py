@@ -18,7 +18,7 @@ from torch import Tensor
 from .._common.arrays import per_image, squares
 from .._common.colour import basis_of, split
 from .._common.devices import choose_device, results_of
-from .._common.progress import progress_bar
+from .._common.progress import counted, progress_bar
 from .._common.warnings import warn
 from ..fidelity import DataTerm
 from ..schemes import Scheme, get_scheme
@@ -57,18 +57,6 @@ class Tile(NamedTuple):
         """Return the options of this part, given those of the whole."""
         boundary = "free" if self.wraps else options.boundary
         return replace(options, boundary=boundary, tol=self.tol_share * options.tol)
-
-
-def by_groups(
-    groups: Sequence[Tensor], restore: Callable[[Tensor], Tensor], progress: bool
-) -> Tensor:
-    """Restore each group of channels, and join the results."""
-    results = []
-    with progress_bar(len(groups), progress) as bar:
-        for group in groups:
-            results.append(restore(group))
-            bar.update()
-    return results[0] if len(results) == 1 else torch.cat(results)
 
 
 def solve_planes(
@@ -125,13 +113,11 @@ def solve_planes(
         return solve_plane(channels[0], planes[0], span)[None]
     # Adding the changes keeps the digits of the data, which a round trip of the basis would not.
     result, parts = channels.clone(memory_format=torch.preserve_format), split(channels)
-    with progress_bar(len(planes), options.progress) as bar:
-        for plane, row in zip(planes, basis_of(channels), strict=True):
-            f = next(parts)
-            u = solve_plane(f, plane, span)
-            result.addcmul_(per_image(row, result), u - f if u.requires_grad else u.sub_(f))
-            del u, f  # before the next plane takes its memory
-            bar.update()
+    for plane, row in counted(list(zip(planes, basis_of(channels), strict=True)), options.progress):
+        f = next(parts)
+        u = solve_plane(f, plane, span)
+        result.addcmul_(per_image(row, result), u - f if u.requires_grad else u.sub_(f))
+        del u, f  # before the next plane takes its memory
     return result
 
 
