@@ -1,8 +1,8 @@
 """Time to come within 1e-3 RMS of the minimiser, against deepinv's `TGVDenoiser` and BART.
 
 Each solver is measured against its own minimiser, at the same weights. deepinv is told the exact
-count of iterations that it needs; tgvlib, at its default tolerance, must find out when to stop,
-and computes its bounds too. BART's `tgv` has no option for its count, and is timed as it is.
+count of iterations that it needs; tgvlib, at its default tolerance, must find out when to stop.
+BART's `tgv` has no option for its count, and is timed as it is.
 """
 
 import importlib

@@ -15,9 +15,9 @@ FAULTS = {
     "a flipped convolution": ("filters.py", "return taps, x", "return taps.flip(-2, -1), x"),
     "no √2": ("grid.py", "_SQRT2 = math.sqrt(2)", "_SQRT2 = 1.0"),
     "α0 and α1 swapped": (
-        "problem/_problem.py",
-        "in_units(units), alpha1, alpha0",
-        "in_units(units), alpha0, alpha1",
+        "problem.py",
+        "from_tensors(G, alpha1, alpha0, self.K",
+        "from_tensors(G, alpha0, alpha1, self.K",
     ),
 }
 # The likeliest to notice go first, since each run stops at its first failure.

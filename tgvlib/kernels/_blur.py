@@ -14,7 +14,7 @@ MOST_TAPS = 900  # beyond this, the FFT is faster
 _ROWS = 4  # of the result at a time, which share every vector that is loaded
 
 
-class Entry(IntEnum):
+class BlurEntry(IntEnum):
     """The integers that describe one correlation. All three planes have one stride."""
 
     SOURCE = 0
@@ -30,12 +30,12 @@ class Entry(IntEnum):
 
 def correlate(code: Code, entries: Integers, block: Index) -> None:
     """``result[i, j] = Σ taps[m, n] · source[i + m, j + n] − minus[i, j]``, for a block of rows."""
-    stride, columns, top = entries[Entry.STRIDE], entries[Entry.TAP_COLUMNS], block * _ROWS
+    stride, columns, top = entries[BlurEntry.STRIDE], entries[BlurEntry.TAP_COLUMNS], block * _ROWS
     source, minus, result = (code.reals_at(entries[n]) + top * stride for n in range(3))
-    taps, width = code.reals_at(entries[Entry.TAPS]), entries[Entry.WIDTH]
+    taps, width = code.reals_at(entries[BlurEntry.TAPS]), entries[BlurEntry.WIDTH]
     for xs in code.blocks(width, processor().registers // 8):
         sums = [[Sum(code) for _ in xs] for _ in range(_ROWS)]
-        for m in code.loop(0, entries[Entry.TAP_ROWS] + (_ROWS - 1)):
+        for m in code.loop(0, entries[BlurEntry.TAP_ROWS] + (_ROWS - 1)):
             for n in code.loop(0, columns):
                 values = [source[m * stride + n + x] for x in xs]
                 for i, row in enumerate(sums):
@@ -43,7 +43,7 @@ def correlate(code: Code, entries: Integers, block: Index) -> None:
                     for total, value in zip(row, values, strict=True):
                         total.add(tap, value)
         for i, row in enumerate(sums):
-            end = (top + i).test("<", entries[Entry.HEIGHT]).choose(width, 0)
+            end = (top + i).test("<", entries[BlurEntry.HEIGHT]).choose(width, 0)
             for total, x in zip(row, xs, strict=True):
                 place = stride * i + x
                 result[place] = code.columns(x, 0, end).choose(total.total - minus[place], 0)
@@ -68,9 +68,9 @@ class BlurGradient:
         ]
         self._sweepers = []
         for bank, (fields, shape) in zip(self._taps, passes, strict=True):
-            entries = np.zeros((B, len(Entry)), np.int64)
-            entries[:, : Entry.TAPS] = np.stack([addresses(field) for field in fields], 1)
-            entries[:, Entry.TAPS :] = bank.data_ptr(), stride, *shape, height, width
+            entries = np.zeros((B, len(BlurEntry)), np.int64)
+            entries[:, : BlurEntry.TAPS] = np.stack([addresses(field) for field in fields], 1)
+            entries[:, BlurEntry.TAPS :] = bank.data_ptr(), stride, *shape, height, width
             blocks = -(-shape[0] // _ROWS)
             self._sweepers.append(Sweeper(function, entries, blocks, y.new_zeros(threads, 1)))
 

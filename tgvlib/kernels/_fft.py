@@ -24,7 +24,7 @@ class Pass(IntEnum):
     UP = 2  # undo DOWN
 
 
-class Entry(IntEnum):
+class FFTEntry(IntEnum):
     """The integers that describe one tensor field to the kernel."""
 
     FIELD = 0
@@ -108,15 +108,15 @@ class Transform:
     def __init__(self, code: Code, entries: Integers, block: Index, scratch: Index) -> None:
         self.code, self.entries, self.block = code, entries, block
         self.line = code.reals_at(scratch)
-        self.height, self.width = entries[Entry.HEIGHT], entries[Entry.WIDTH]
+        self.height, self.width = entries[FFTEntry.HEIGHT], entries[FFTEntry.WIDTH]
 
-    def _fft(self, line: Pointer, length: Index, which: Entry, sign: int) -> None:
+    def _fft(self, line: Pointer, length: Index, which: FFTEntry, sign: int) -> None:
         """Transform a line in place: by decimation in frequency, or back by decimation in time."""
         code, levels = self.code, self.code.integers_at(self.entries[which])
         for count in code.loop(0, levels[0]):
             level = count if sign < 0 else levels[0] - 1 - count
             chosen, span, first = (levels[3 * level + n] for n in (1, 2, 3))
-            twiddles = code.reals_at(self.entries[Entry.TWIDDLES]) + first
+            twiddles = code.reals_at(self.entries[FFTEntry.TWIDDLES]) + first
             for radix in RADICES:
                 with code.when(chosen.test("==", radix)):
                     for start in code.loop(0, length, span * radix):
@@ -125,15 +125,15 @@ class Transform:
                             _level(line, places, twiddles + j * (2 * radix), sign)
 
     def _spectrum(self, block: Index, c: Index | int) -> Pointer:
-        offset = (3 * block + c) * self.entries[Entry.LENGTH] * (2 * self.code.lanes)
-        return self.code.reals_at(self.entries[Entry.SPECTRUM]) + offset
+        offset = (3 * block + c) * self.entries[FFTEntry.LENGTH] * (2 * self.code.lanes)
+        return self.code.reals_at(self.entries[FFTEntry.SPECTRUM]) + offset
 
     def _columns(self, c: Index, i: Index) -> Pointer:
-        offset = c * self.entries[Entry.FIELD_STRIDE] + i * self.entries[Entry.ROW_STRIDE]
-        return self.code.reals_at(self.entries[Entry.FIELD]) + offset
+        offset = c * self.entries[FFTEntry.FIELD_STRIDE] + i * self.entries[FFTEntry.ROW_STRIDE]
+        return self.code.reals_at(self.entries[FFTEntry.FIELD]) + offset
 
     def _slots(self, block: Index) -> list[tuple[Index, Index]]:
-        slots, lanes = self.code.integers_at(self.entries[Entry.SLOTS]), self.code.lanes
+        slots, lanes = self.code.integers_at(self.entries[FFTEntry.SLOTS]), self.code.lanes
         omegas = (block * lanes + lane for lane in range(lanes))
         return [(slots[2 * omega], slots[2 * omega + 1]) for omega in omegas]
 
@@ -149,8 +149,8 @@ class Transform:
                     i,
                     Complex(*(code.columns(x, 0, self.width).choose(row[x], 0) for x in xs)),
                 )
-            self._fft(line, self.height, Entry.LEVELS_DOWN, -1)
-            for block in code.loop(0, self.entries[Entry.BLOCKS]):
+            self._fft(line, self.height, FFTEntry.LEVELS_DOWN, -1)
+            for block in code.loop(0, self.entries[FFTEntry.BLOCKS]):
                 pairs = [(_load(line, a), _load(line, b)) for a, b in self._slots(block)]
                 left = [Complex(a.re + b.re, a.im - b.im) for a, b in pairs]
                 right = [Complex(a.im + b.im, b.re - a.re) for a, b in pairs]
@@ -162,11 +162,11 @@ class Transform:
         """Finish the transform, multiply by ``CᵀC``, and start the way back."""
         code = self.code
         for c in code.loop(0, 3):
-            self._fft(self._spectrum(self.block, c), self.width, Entry.LEVELS_ACROSS, -1)
+            self._fft(self._spectrum(self.block, c), self.width, FFTEntry.LEVELS_ACROSS, -1)
         lines = [self._spectrum(self.block, c) for c in range(3)]
         for x in code.loop(0, self.width):
             offset = (self.block * self.width + x) * (8 * code.lanes)
-            factor = code.reals_at(self.entries[Entry.FACTOR]) + offset
+            factor = code.reals_at(self.entries[FFTEntry.FACTOR]) + offset
             c11, c21, c22, c31, c32, c33, cos, sin = (factor[n * code.lanes] for n in range(8))
             r = [_load(line, x) for line in lines]
             r[1] = r[1].times(cos, sin)
@@ -176,14 +176,14 @@ class Transform:
             for line, z in zip(lines, q, strict=True):
                 _store(line, x, z)
         for c in code.loop(0, 3):
-            self._fft(self._spectrum(self.block, c), self.width, Entry.LEVELS_ACROSS, +1)
+            self._fft(self._spectrum(self.block, c), self.width, FFTEntry.LEVELS_ACROSS, +1)
 
     def up(self) -> None:
         """Join two vectors of columns again, and transform them back."""
         code, line, lanes = self.code, self.line, self.code.lanes
         xs = [self.block * (2 * lanes), self.block * (2 * lanes) + lanes]
         for c in code.loop(0, 3):
-            for block in code.loop(0, self.entries[Entry.BLOCKS]):
+            for block in code.loop(0, self.entries[FFTEntry.BLOCKS]):
                 spectrum = self._spectrum(block, c)
                 tiles = (
                     _transpose([_load(spectrum, x + lane) for lane in range(lanes)]) for x in xs
@@ -194,7 +194,7 @@ class Transform:
                     a_im, b_im = (plus.test("!=", minus).choose(z.im, 0) for z in (a, b))
                     _store(line, plus, Complex(a.re - b_im, a_im + b.re))
                     _store(line, minus, Complex(a.re + b_im, b.re - a_im))
-            self._fft(line, self.height, Entry.LEVELS_DOWN, +1)
+            self._fft(line, self.height, FFTEntry.LEVELS_DOWN, +1)
             for i in code.loop(0, self.height):
                 for x, part in zip(xs, _load(line, i), strict=True):
                     self._columns(c, i)[x] = code.columns(x, 0, self.width).choose(part, 0)

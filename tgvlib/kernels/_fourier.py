@@ -11,7 +11,7 @@ from .. import spectral
 from .._common.torus import half_pixel_shift
 from ..problem import Problem
 from ._compile import fft_function
-from ._fft import RADICES, Entry, Pass
+from ._fft import RADICES, FFTEntry, Pass
 from ._layout import addresses, aligned_zeros, processor
 from ._wavefront import Sweeper
 
@@ -61,20 +61,20 @@ class FourierStep:
         slots = torch.full((blocks * lanes, 2), P, device="cpu")  # idle lanes use a spare slot
         slots[omega] = torch.from_numpy(np.stack([slot[omega], slot[-omega]], 1))
         self._tables = {
-            Entry.TWIDDLES: torch.from_numpy(np.concatenate(twiddles)).to(dtype),
-            Entry.LEVELS_DOWN: down,
-            Entry.LEVELS_ACROSS: across,
-            Entry.SLOTS: slots,
+            FFTEntry.TWIDDLES: torch.from_numpy(np.concatenate(twiddles)).to(dtype),
+            FFTEntry.LEVELS_DOWN: down,
+            FFTEntry.LEVELS_ACROSS: across,
+            FFTEntry.SLOTS: slots,
         }
         self._spectra = aligned_zeros((B * len(fields), blocks * 3 * length, 2 * lanes), dtype)
         self._layout = B, blocks, Q, 8, lanes
 
-        self._entries = entries = np.zeros((B * len(fields), len(Entry)), np.int64)
-        entries[:, Entry.FIELD] = np.stack([addresses(field) for field in fields], 1).ravel()
-        entries[:, Entry.SPECTRUM] = addresses(self._spectra)
+        self._entries = entries = np.zeros((B * len(fields), len(FFTEntry)), np.int64)
+        entries[:, FFTEntry.FIELD] = np.stack([addresses(field) for field in fields], 1).ravel()
+        entries[:, FFTEntry.SPECTRUM] = addresses(self._spectra)
         for entry, table in self._tables.items():
             entries[:, entry] = table.data_ptr()
-        entries[:, Entry.ROW_STRIDE :] = (
+        entries[:, FFTEntry.ROW_STRIDE :] = (
             fields[0].stride(2),
             fields[0].stride(1),
             P,
@@ -109,7 +109,7 @@ class FourierStep:
         # This name keeps it alive, should another thread put its own in the table meanwhile.
         if (packed := _packed.get(factor)) is None:
             packed = _packed[factor] = self._pack(factor)
-        self._entries[:, Entry.FACTOR] = addresses(packed).repeat(len(self._fields))
+        self._entries[:, FFTEntry.FACTOR] = addresses(packed).repeat(len(self._fields))
         self._columns.run((Pass.DOWN,))
         self._frequencies.run((Pass.ACROSS,))
         self._columns.run((Pass.UP,))
