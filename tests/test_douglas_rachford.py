@@ -33,5 +33,5 @@ def test_the_projection_is_the_nearest_point_on_the_constraint(order, size):
     A = torch.cat([block.flatten(1) for block in blocks], 1)
     expected = torch.linalg.pinv(A) @ A @ torch.cat([x.ravel() for x in y])
 
-    normal = dr.Projection(unknowns, dr.symbol_of([E] * order, size, roots), size).normal(y)
+    normal = dr.Projection(unknowns, dr.derivative_matrix([E] * order, size, roots), size).normal(y)
     torch.testing.assert_close(torch.cat([x.ravel() for x in normal]), expected, rtol=0, atol=1e-9)

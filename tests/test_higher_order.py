@@ -155,6 +155,14 @@ def test_an_image_that_costs_nothing_comes_back(f, weights):
     assert not np.shares_memory(u, f)
 
 
+def test_a_zero_weight_does_not_excuse_a_wave_that_its_filters_lose():
+    """Averaging loses alternating rows, so only the second order can explain them."""
+    f = np.resize([0.0, 1.0], (4, 6)).T
+    L, K = tgvlib.schemes.handcrafted(1, 1).L, tgvlib.get_scheme("standard").K
+    u = denoise(f, (0, 0.05), scheme=Banks([L, K]), boundary="periodic", tol=1e-4)
+    assert u == pytest.approx(np.where(f, 0.8, 0.2), abs=1e-3)  # each moves by 4 a₂
+
+
 def test_stopping_short_warns_and_so_does_a_lost_gradient():
     with pytest.warns(tgvlib.ConvergenceWarning, match="max_iter=15"):
         denoise(picture(8, 9), WEIGHTS, max_iter=15)

@@ -63,11 +63,11 @@ class DouglasRachford:
     """The iteration, from a point y. `normal` is ``y − ŷ``: what the projection takes away."""
 
     def __init__(
-        self, unknowns: list[Unknown], symbol: Tensor, y: list[Tensor], feasible: bool = False
+        self, unknowns: list[Unknown], matrix: Tensor, y: list[Tensor], feasible: bool = False
     ) -> None:
-        """`symbol` is from `symbol_of`. A y that is `feasible` is spared its first projection."""
+        """`matrix` is the `derivative_matrix`. A `feasible` y needs no first projection."""
         self.unknowns, self.y = unknowns, y
-        self.projection = Projection(unknowns, symbol, y[0].shape[-2:])
+        self.projection = Projection(unknowns, matrix, y[0].shape[-2:])
         self.normal = [x.new_zeros(()) for x in y] if feasible else self.projection.normal(y)
 
     def x(self, n: int) -> Tensor:
@@ -84,7 +84,7 @@ class DouglasRachford:
         self.normal = self.projection.normal(self.y)
 
 
-def symbol_of(
+def derivative_matrix(
     derivatives: Sequence[Callable[[Tensor], Tensor]], size: Sequence[int], like: Tensor
 ) -> Tensor:
     """Return the matrix (Eᵏ, …, E, 1) at each frequency, as its response to spikes.
@@ -104,15 +104,16 @@ def symbol_of(
 class Projection:
     """Finds ``A*(A A*)⁻¹ A y``, by which y lies off the constraint, frequency by frequency."""
 
-    def __init__(self, unknowns: list[Unknown], symbol: Tensor, size: Sequence[int]) -> None:
+    def __init__(self, unknowns: list[Unknown], matrix: Tensor, size: Sequence[int]) -> None:
         self.size, self.orders = tuple(size), [unknown.order for unknown in unknowns]
         self.banks = [_spectrum(unknown.root * unknown.bank, size) for unknown in unknowns]
         with torch.no_grad():
             self.adjoints = [bank.conj().resolve_conj() for bank in self.banks]
             metric = self._by_order([squares(exactly(bank)).sum(1) for bank in self.banks])
-            # Orthonormal rows keep their digits where the inverse of A A* would lose them all.
+            # A A* is the symbol. Making the rows of A orthonormal inverts it, and keeps the digits
+            # that forming it would lose.
             rows: list[Tensor] = []
-            for row in symbol:
+            for row in matrix:
                 for earlier in rows * 2:  # Gram and Schmidt, twice over
                     row = row - earlier * (metric * row * earlier.conj()).sum(0)
                 rows.append(row / (metric * squares(row)).sum(0).sqrt())
@@ -126,22 +127,18 @@ class Projection:
             return list(map(torch.complex, real, imaginary))
         if any(x.requires_grad for x in (*y, *self.banks)):
             return list(_Normal.apply(self, *y, *self.banks))
-        return self.spectra(y, with_y_hat=False)[0]
+        return self.parts(y)[0]
 
-    def spectra(self, y: Sequence[Tensor], with_y_hat: bool) -> tuple[list[Tensor], ...]:
-        """Return the normal parts; and, if asked, the spectra of ŷ and of the dual fields."""
+    def parts(self, y: Sequence[Tensor]) -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
+        """Return the normal part of each field, its spectrum, and that of its dual field."""
         spectra = [torch.fft.rfft2(x) for x in y]
         filtered = self._by_order(list(map(_summed_products, self.adjoints, spectra)))
         residual = _summed_products(self.rows, filtered[:, None])
         stacked = _summed_products(self.rows_adjoint, residual[:, None])[:, :, None]
         of_order = stacked.split(list(range(1, len(self.rows) + 1)), 1)  # (E*)ᵏ⁻ᵐ p
-        duals, normal = [of_order[m] for m in self.orders], []
-        for spectrum, bank, dual in zip(spectra, self.banks, duals, strict=True):
-            force = bank * dual
-            normal.append(torch.fft.irfft2(force, self.size))
-            if with_y_hat:
-                spectrum -= force
-        return normal, spectra, duals
+        duals = [of_order[m] for m in self.orders]
+        forces = map(torch.mul, self.banks, duals)
+        return [torch.fft.irfft2(force, self.size) for force in forces], spectra, duals
 
     def _by_order(self, parts: list[Tensor]) -> Tensor:
         """Add up the parts (..., order + 1, P, Q) of each order, and stack the components."""
@@ -158,11 +155,11 @@ class _Normal(torch.autograd.Function):
     def forward(ctx: Any, projection: Projection, *fields_and_banks: Tensor) -> tuple[Tensor, ...]:
         count = len(projection.banks)
         y, ctx.for_banks = fields_and_banks[:count], ctx.needs_input_grad[1 + count :]
-        normal, y_hat, duals = projection.spectra(y, any(ctx.for_banks))
+        normal, spectra, duals = projection.parts(y)
         ctx.projection, ctx.zeros = projection, [x.new_zeros(()).expand_as(x) for x in y]
         ctx.set_materialize_grads(False)
         if any(ctx.for_banks):
-            ctx.save_for_backward(*y_hat, *duals, normal[0])
+            ctx.save_for_backward(*spectra, *duals, normal[0])
         return tuple(normal)
 
     @staticmethod
@@ -171,12 +168,13 @@ class _Normal(torch.autograd.Function):
         given = [zero if x is None else x for x, zero in zip(gradients, ctx.zeros, strict=True)]
         again = torch.is_grad_enabled()  # this gradient is to be differentiated in its turn
         with torch.no_grad():
-            of_fields, Y_hat, Duals = projection.spectra(given, any(ctx.for_banks))
+            of_fields, Y, Duals = projection.parts(given)
         of_banks: list[Tensor | None] = [None] * count
         for n in (n for n in range(count) if ctx.for_banks[n]):
-            # As in Algorithm 2, each solution meets the other's force.
-            y_hat, dual, output = (ctx.saved_tensors[k] for k in (n, count + n, -1))
-            both = (y_hat * Duals[n].conj()).addcmul_(Y_hat[n], dual.conj()).sum(0)
+            # As in Algorithm 2, each projected point y − B · dual meets the other's dual field.
+            y, dual, output = (ctx.saved_tensors[k] for k in (n, count + n, -1))
+            both = (y * Duals[n].conj()).addcmul_(Y[n], dual.conj()).sum(0)
+            both -= 2 * projection.banks[n].detach() * (dual * Duals[n].conj()).real.sum(0)
             both[..., 1 : (projection.size[1] + 1) // 2] *= 2  # for their mirror images
             both /= math.prod(projection.size)
             of_banks[n] = first_order_only(both, output, *given) if again else both

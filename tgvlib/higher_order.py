@@ -28,6 +28,7 @@ from ._common import limits
 from ._common.arrays import Array, as_float_image, as_images, as_tensor, like, numpy_too
 from ._common.devices import Device, choose_device, computing_on, exactly, move, require_memory
 from ._common.files import PathLike, WrongKindError, read_archive, write_archive
+from ._common.torus import power
 from ._common.warnings import advise, warn_if_unconverged
 from .douglas_rachford import DouglasRachford
 from .schemes import Scheme, as_numpy, get_scheme, scheme_names
@@ -170,7 +171,7 @@ def _outside(order: int, shape: Sequence[int], size: Sequence[int], like: Tensor
 class Denoising(Method):
     """`douglas_rachford` for images (B, M, N), on a torus that is larger than they are.
 
-    The unknowns are u, then v_1 to v_k, and then a slack for each order. That of order k would be
+    The unknowns are u, then −v_1 to −v_k, and then a slack for each order. That of order k would be
     enough, but strong weights then take many times as long. The images share their steps.
     """
 
@@ -186,7 +187,7 @@ class Denoising(Method):
         (M, N), (P, Q) = self.shape, self.shape if periodic else roomy
         self.size, self.f = (P, Q), F.pad(f, (0, Q - N, 0, P - M))
         self.outside = [_outside(m, (M, N), (P, Q), f) * (not periodic) for m in range(k + 1)]
-        self.symbol = douglas_rachford.symbol_of([E] * k, self.size, f)
+        self.matrix = douglas_rachford.derivative_matrix([E] * k, self.size, f)
 
         felt = np.clip(weights, 1e-6, 1e6)
         for m in range(1, k):  # a force grows by at most its derivative's bound per pixel
@@ -215,7 +216,7 @@ class Denoising(Method):
             z / root + root * force
             for z, force, root in zip(self.y_hat, self.force, roots, strict=True)
         ]
-        self.iteration = DouglasRachford(unknowns, self.symbol, y)
+        self.iteration = DouglasRachford(unknowns, self.matrix, y)
 
     def _prox_of_the_data_term(self, z: Tensor, root: Tensor) -> Tensor:
         """Return ``(z + τ f) / (1 + τ)`` inside the image, and z outside, in units of the root."""
@@ -262,6 +263,12 @@ def _distances(first: list[Tensor], second: list[Tensor]) -> Tensor:
     return torch.stack([(a - b).norm() for a, b in zip(first, second, strict=True)])
 
 
+def _explains_all(bank: Array, shape: torch.Size, boundary: str) -> bool:
+    """Tell whether a bank can account for any image. On a torus it must lose no frequency."""
+    gains = power(torch.from_numpy(bank), tuple(shape))
+    return boundary == "free" or bool(gains.min() > 1e-12 * gains.max())
+
+
 def _is_flattened(rest: Tensor, method: Denoising) -> bool:
     """Tell whether the weights are provably so strong that only the polynomial fit is left.
 
@@ -277,8 +284,8 @@ def _is_flattened(rest: Tensor, method: Denoising) -> bool:
             part = part.cumsum(axis)
         part = F.pad(part, (0, Q - N, 0, P - M)).roll((a // 2, (k - a) // 2), (0, 1))
         p.insert(0, part / math.sqrt(math.comb(k, a)))
-    spectrum = torch.fft.rfft2(torch.stack(p)).to(method.symbol.device)
-    duals = torch.fft.irfft2((method.symbol.conj() * spectrum[:, None]).sum(0), (P, Q))
+    spectrum = torch.fft.rfft2(torch.stack(p)).to(method.matrix.device)
+    duals = torch.fft.irfft2((method.matrix.conj() * spectrum[:, None]).sum(0), (P, Q))
     peaks = duals.abs().amax((1, 2)).split(list(range(1, k + 2)))[1:]
     each = zip(peaks, method.filters, method.weights, strict=True)
     return all(float(x.norm()) * abs(bank).sum((2, 3)).max() <= weight for x, bank, weight in each)
@@ -343,7 +350,8 @@ def denoise(
     require_memory(_BYTES_PER_UNKNOWN * unknowns * given.numel(), device, "This image", remedy)
     f = exactly(given.detach())
     span = float(f.max() - f.min())
-    if span == 0 or not alphas.all():  # one free order can account for any image
+    unpaid = [bank for bank, alpha in zip(filters, alphas, strict=True) if alpha == 0]
+    if span == 0 or any(_explains_all(bank, given.shape, boundary) for bank in unpaid):
         return like(given.detach().clone(), image)
 
     with computing_on(device, "Denoise a part of the image at a time"), options.bar() as bar:

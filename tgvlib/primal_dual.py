@@ -29,6 +29,7 @@ def step(problem: Problem, steps: Steps, state: State) -> State:
         v_L⁺ = shrink(v_L + τ_L L E*p̄, τ_L α1)
         v_K⁺ = shrink(v_K + τ_K K p̄, τ_K α0)
 
+    The first line is `ascend`. For denoising, that prox at z is ``(z + τ_u f) / (1 + τ_u)``.
     Every field then moves ρ times as far as this suggests. The old state is left as it is.
 
     Examples

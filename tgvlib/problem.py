@@ -177,6 +177,7 @@ class Problem:
 
     def residual(self, state: State) -> Tensor:
         """Return ``D²u − E L*v_L − K*v_K``, which vanishes on the valid set at a solution."""
+        # `canvas.Operators` has A and its adjoint.
         return self.operators.residual(state.u, state.v_L, state.v_K)
 
     def forces(self, p: Tensor) -> tuple[Tensor, Tensor, Tensor]:

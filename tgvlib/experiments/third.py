@@ -98,7 +98,7 @@ class Twins:
         _advance(solver, count)
         terms_of_phi = []
         for m, (weight, bank) in enumerate(zip(weights, filters, strict=True), 1):
-            # The force on the slack of an order is its dual field.
+            # The solver holds −v. The force on the slack of an order is its dual field.
             v, dual = solver.x(m), solver.force[solver.order + m][:, :, 0]
             terms_of_phi.append(weight * v.square().sum(1).sqrt().sum((1, 2, 3)))
             terms_of_phi.append((v * convolve(bank, dual)).sum((1, 2, 3, 4)))

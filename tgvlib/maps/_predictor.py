@@ -8,8 +8,9 @@ With a price for each filter l or r at each pixel x, as in chapter 12,
 `Predictor.maps` gives ``(α1, α0) = softplus(2 · network(f / s, numbers))``, and `Predictor.solve`
 takes a fixed count of iterations towards the minimiser of ``G(u) + TGV(u)``. Autograd unrolls them,
 which gives the gradient of a loss for each entry of the maps. At the minimiser that gradient is
-``⟨V_L, v_L / |v_L|⟩`` for α1, with the adjoint state V_L of `piggyback`. The maps enter the
-iteration only as the thresholds of the shrinkage.
+``⟨V_L, v_L / |v_L|⟩`` for α1, with the adjoint state V_L of `piggyback`: see `weight_gradients` in
+`solver._autograd`. The maps enter `primal_dual.step` only as the thresholds of the shrinkage, and
+the sum above is `cost` in `solver._bounds`.
 """
 
 import copy

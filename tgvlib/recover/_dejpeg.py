@@ -10,8 +10,8 @@ whose centre is the plain decoding ``f = C*(q z)``. `Coefficients.project` is th
 
     min over u ∈ U of  ½ Σ w (C S u − q z)² + TGV(u),
 
-with weights from its network and a learned pull w. The data term is `fidelity.Quantised`. The last
-touches, at the end of this file, keep the result in U.
+with weights from its network and a learned pull w. The data term is `fidelity.Quantised`, whose
+`prox_of_means` shrinks and clamps. The last touches, at the end of this file, keep the result in U.
 """
 
 import math
@@ -131,7 +131,10 @@ class Coefficients(NamedTuple):
         return block_dct(block_means(u, self.factors)) / self.table - self.indices
 
     def project(self, u: Tensor, reach: float = _INSIDE) -> Tensor:
-        """Return P(u), the nearest images that an encoder would turn into these indices."""
+        """Return P(u), the nearest images that an encoder would turn into these indices.
+
+        `reach` is the ½ of the formula, less a little.
+        """
         found = self.offsets(u)
         change = (found.clamp(-reach, reach) - found) * self.table
         return u + repeated(block_idct(change), self.factors)

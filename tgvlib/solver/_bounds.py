@@ -21,14 +21,14 @@ _RAMP_ROUNDING = 1e-14  # the second differences of a ramp that was computed in 
 
 
 def cost(problem: Problem, state: State) -> Tensor:
-    """Return ``α1 |v_L| + α0 |v_K|`` for each image."""
+    """Return ``α1 |v_L| + α0 |v_K|`` for each image. With maps, each length has its own weight."""
     terms = (problem.alpha1, state.v_L), (problem.alpha0, state.v_K)
     first, second = ((alpha * lengths(v)).flatten(1).sum(1) for alpha, v in terms)
     return first + second
 
 
 def lagrangian(problem: Problem, state: State) -> Tensor:
-    """Return the saddle function's value without the data term, for each image."""
+    """Return ``α1 |v_L| + α0 |v_K| + ⟨Ax, p⟩``: the saddle function without the data term."""
     coupling = products(problem.residual(state), state.p * problem.valid).flatten(1).sum(1)
     return cost(problem, state) + coupling
 
@@ -36,6 +36,7 @@ def lagrangian(problem: Problem, state: State) -> Tensor:
 def lower_bound(problem: Problem, state: State) -> Tensor:
     """Scale p until it obeys both constraints, and return its dual value.
 
+    That is ``min_u G(u) + ⟨D²*p, u⟩``, or for denoising ``⟨D²*p, f⟩ − ½ |D²*p|²``.
     No scaling can cancel the force of p on a pixel without data, so then the bound is −∞.
     """
     p = state.p * problem.valid

@@ -83,16 +83,18 @@ def _unrolled(problem: Problem, tau: Tensor, count: int) -> Tensor:
         douglas_rachford.field(problem.K, root_K / gain_K, problem.alpha0),
         douglas_rachford.slack(root_slack, (~problem.valid).to(tau)),
     ]
-    symbol = douglas_rachford.symbol_of([lambda x: canvas.D(x[:, 0]), canvas.E], canvas.size, tau)
+    matrix = douglas_rachford.derivative_matrix(
+        [lambda x: canvas.D(x[:, 0]), canvas.E], canvas.size, tau
+    )
 
     # Start from the data, with the smallest v that accounts for its second differences.
     f, seam = (u / root_u)[:, None, None], problem.seam()[:, :, None] / root_slack
     zeros, little = problem.zeros(), _SLACK_IN_THE_FIT**0.5
     held = [image._replace(root=_HELD * root_u), v_L, v_K, slack._replace(root=little * root_slack)]
-    fit = Projection(held, symbol, canvas.size)
+    fit = Projection(held, matrix, canvas.size)
     _, of_L, of_K, _ = fit.normal([f / _HELD, zeros.v_L, zeros.v_K, seam / little])
 
-    iteration = DouglasRachford(unknowns, symbol, [f, -of_L, -of_K, seam], feasible=True)
+    iteration = DouglasRachford(unknowns, matrix, [f, -of_L, -of_K, seam], feasible=True)
     for _ in range(count - 1):
         iteration.step()
     return root_u * iteration.x(0)[:, 0, 0]

@@ -157,7 +157,7 @@ def solve(
     the filters of a `Scheme` built from tensors, the weights of a `SquaredError`, the `psf` of
     `Blurred` and the `maps` of `MultiCoil`.
 
-    For images, and for every term but `L1`, `Poisson` and your own, the backward pass runs
+    For images, and for the terms that are a squared error or `KnownPixels`, the backward pass runs
     Algorithm 2 from the solution, in constant memory, until the gradients' estimated relative
     error is ``3 √tol``. It gives up, with a warning, after `max_iter` or ``300 / √tol`` iterations.
     Expect that for the gradient of handcrafted filters, at which the loss has kinks.
