@@ -66,7 +66,7 @@ def test_tv_computes_on_the_device_that_was_named():
 
 def test_a_third_order_that_cannot_fit_is_refused_at_once(monkeypatch):
     monkeypatch.setattr("tgvlib._common.devices.memory", lambda device: (2e9, 4e9))
-    with pytest.raises(MemoryError, match=r"needs about \d+ GB"):
+    with pytest.raises(MemoryError, match=r"needs over \d+ GB"):
         higher_order.denoise(np.tile(GREY, (50, 40)), (0.05, 0.1, 0.2), progress=False)
 
 

@@ -63,7 +63,7 @@ def test_the_outer_bar_shows_during_its_first_round(stderr_of):
 
 def test_a_call_that_fails_leaves_the_next_one_its_bar(stderr_of):
     with pytest.raises(ValueError, match="zero weight") as kept:
-        tgvlib.inpaint(np.stack([F, F]), F > 0.5, 0, channel_axis=0)
+        tgvlib.inpaint(np.stack([F, F]), F > 0.5, alpha1=0, channel_axis=0)
     assert kept.traceback
     assert "640/640" in stderr_of(CALLS["a fixed count"])
 
