@@ -8,6 +8,8 @@ READY := .venv/.installed
 BUILD := $(BIN)/jupyter-book build . --all -W --keep-going
 # One file at a time in each process, with one thread each.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+# glibc would hand the memory of each large tensor back to the system, and fetch it again.
+PYTEST := MALLOC_MMAP_THRESHOLD_=33554432 MALLOC_TRIM_THRESHOLD_=268435456 $(PYTEST)
 # Each of the tests' many processes would otherwise compile PyTorch's sources anew.
 unexport PYTHONDONTWRITEBYTECODE
 OPEN := @echo "Open _build/html/index.html in a browser."
@@ -66,7 +68,7 @@ lint: $(READY)
 
 test: lint
 	@# The short doctests come last, so that all processes end together.
-	$(PYTEST) --nbval --no-loadscope-reorder book tests tgvlib
+	$(PYTEST) --nbval --few-frames --no-loadscope-reorder book tests tgvlib
 
 test-pages: pages
 	$(PYTEST) --dist load -m browser tests/browser

@@ -13,14 +13,15 @@ from nbval.plugin import IPyNbCell, IPyNbFile
 
 ROOT = Path(__file__).parent
 sys.path.append(str(ROOT / "book"))  # for the tests of the scripts there
-MOVE_WIDGETS = (
-    f"__import__('runpy').run_path({str(ROOT / 'tests' / 'move_widgets.py')!r})['main']()"
-)
+WIDGET_TOOLS = f"__import__('runpy').run_path({str(ROOT / 'tests' / 'move_widgets.py')!r})"
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
     parser.addoption(
         "--rerun", action="store_true", help="after a chapter's end, run each of its cells again"
+    )
+    parser.addoption(
+        "--few-frames", action="store_true", help="move each widget's controls only one at a time"
     )
     parser.addoption("--chapters", help="a pattern of the notebooks to run whole in JupyterLab")
 
@@ -47,6 +48,8 @@ class Chapter(IPyNbFile):
         with pytest.MonkeyPatch.context() as patch:
             patch.setenv("TQDM_DISABLE", "1")  # a bar would be an output, on a slow machine only
             super().setup()  # starts the kernel
+        if self.config.option.few_frames:
+            self.kernel.kc.execute_interactive(f"{WIDGET_TOOLS}['draw_few_frames']()", silent=True)
 
     def collect(self) -> Iterator[IPyNbCell]:
         # The compiler's notice comes and goes with the machine's cache.
@@ -56,7 +59,7 @@ class Chapter(IPyNbFile):
         if self.config.option.rerun:
             yield from self._reruns(cells)
         if any("Explorer(" in item.cell.source for item in cells):
-            yield self._extra("widgets", MOVE_WIDGETS, len(cells))
+            yield self._extra("widgets", f"{WIDGET_TOOLS}['main']()", len(cells))
         for name, code in key_of(self.path):
             yield self._extra(name, code, len(cells))
 

@@ -1,11 +1,26 @@
-"""Run in a chapter's kernel after its last cell: do its widgets still draw what they recorded?"""
+"""What the tests run in a chapter's kernel, before its first cell and after its last."""
 
 import gc
+
+import matplotlib.pyplot as plt
 
 from tgvlib.widgets import Explorer
 
 
+def draw_few_frames():
+    """Leave a frame blank if two controls are away from their start. That halves the drawing."""
+    figure = Explorer._figure
+
+    def figure_or_blank(explorer):
+        pairs = zip(explorer.controls.values(), explorer._start, strict=True)
+        moved = sum(control.index != start for control, start in pairs)
+        return plt.figure(figsize=(1, 1)) if moved > 1 else figure(explorer)
+
+    Explorer._figure = figure_or_blank
+
+
 def main():
+    """Do the widgets still draw what they recorded?"""
     explorers = [x for x in gc.get_objects() if type(x) is Explorer]
     assert explorers
     for explorer in explorers:

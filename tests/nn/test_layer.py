@@ -84,9 +84,11 @@ def test_it_behaves_as_a_module(iterations, tmp_path):
         torch.testing.assert_close(twin(X, 0.05, 0.1), after)
 
 
-@pytest.mark.parametrize("kind", ["cuda", "mps"])
 @pytest.mark.parametrize("term", [lambda f: f, lambda f: fidelity.Blurred(f, terms.PSF)])
-@pytest.mark.parametrize("iterations", [None, 3])
+@pytest.mark.parametrize(
+    ("kind", "iterations"),
+    [("cuda", 3), ("mps", 3), ("mps", None), pytest.param("cuda", None, marks=pytest.mark.slow)],
+)
 def test_on_a_pretend_gpu(kind, term, iterations):
     def results(device):
         layer = TGV(SCHEME, iterations, learn_filters=True, tol=0.05).to(device)

@@ -1,18 +1,24 @@
 """Starts from a coarser grid."""
 
+import itertools
+
 import numpy as np
 import oracle
 import pytest
-from cases import BACKENDS, BOUNDARIES, distance, image, lopsided
+from cases import BOUNDARIES, distance, image, lopsided
 
 from tgvlib import solve
 from tgvlib.datasets import synthetic_images
 from tgvlib.solver import _start
 
 
-@pytest.mark.parametrize("backend", BACKENDS)
-@pytest.mark.parametrize("boundary", BOUNDARIES)
-@pytest.mark.parametrize("shape", [(16, 20), (17, 22)])
+@pytest.mark.parametrize(
+    ("shape", "boundary", "backend"),
+    [
+        *itertools.product([(16, 20), (17, 22)], BOUNDARIES, ["numba"]),
+        ((17, 22), "free", "torch"),  # the back ends share the coarse start
+    ],
+)
 def test_the_minimiser_is_the_same(monkeypatch, shape, boundary, backend):
     monkeypatch.setattr(_start, "_SMALLEST", 4)
     f, scheme = image("affine pieces", shape), lopsided()
