@@ -265,8 +265,10 @@ def _distances(first: list[Tensor], second: list[Tensor]) -> Tensor:
 
 def _explains_all(bank: Array, shape: torch.Size, boundary: str) -> bool:
     """Tell whether a bank can account for any image. On a torus it must lose no frequency."""
+    if boundary == "free":
+        return True
     gains = power(torch.from_numpy(bank), tuple(shape))
-    return boundary == "free" or bool(gains.min() > 1e-12 * gains.max())
+    return bool(gains.min() > 1e-12 * gains.max())
 
 
 def _is_flattened(rest: Tensor, method: Denoising) -> bool:

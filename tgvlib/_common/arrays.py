@@ -198,7 +198,9 @@ def numpy_too(function: Callable[..., Tensor]) -> Callable[..., Array]:
 
 def as_weights(weight: Weight, name: str, batch: tuple[int, ...], device: torch.device) -> Tensor:
     """Return one weight, or one per image, as a vector over the flattened batch."""
-    remedy = "Pass one number" + f", or one for each image, in shape {batch}" * bool(batch)
+    remedy = "Pass one number"
+    if batch:
+        remedy += f", or one for each image, in shape {batch}"
     weights = _checked(weight, name, [batch], remedy)
     return move(weights.broadcast_to(batch).reshape(-1), device, torch.float64)
 
@@ -224,9 +226,12 @@ def as_maps(weight: Weight, name: str, images: Tensor, dims: int, filters: int =
     """
     batch, sides = tuple(images.shape[:-dims]), tuple(images.shape[-dims:])
     per_pixel, per_filter = (*batch, *sides), (*batch, filters, *sides)
-    remedy = "Pass one number" + f", one for each image in shape {batch}" * bool(batch)
+    remedy = "Pass one number"
+    if batch:
+        remedy += f", one for each image in shape {batch}"
     remedy += f", a map of shape {per_pixel}"
-    remedy += f", or a map for each filter in shape {per_filter}" * (filters > 1)
+    if filters > 1:
+        remedy += f", or a map for each filter in shape {per_filter}"
     weights = _checked(weight, name, [batch, per_pixel, per_filter], remedy)
     weights = move(weights, images.device, torch.float64)
     if weights.ndim < len(per_pixel):
@@ -272,7 +277,8 @@ def _checked(weight: Weight, name: str, shapes: list[tuple[int, ...]], remedy: s
         raise ValueError(f"{name} has shape {own}. {remedy}.")
     if not (weights.isfinite() & (weights >= 0)).all():
         fault = "negative" if weights.isfinite().all() else "NaN or infinite"
-        fault += " somewhere" * (weights.numel() > 1)
+        if weights.numel() > 1:
+            fault += " somewhere"
         raise ValueError(f"{name} is {fault}. Weights must be finite, and zero or more. {remedy}.")
     return weights
 

@@ -32,10 +32,11 @@ def warn_if_unconverged(
 ) -> None:
     """Warn if any image's estimated error is above the tolerance. ``tol=0`` asks for none."""
     worst, missed = float(error.max()), int((error > tol).sum())
-    if tol and missed:
-        warn(
-            f"The {what} did not converge in max_iter={max_iter} iterations"
-            + (f" on {missed} of {len(error)} images" if len(error) > 1 else "")
-            + (f": its error is about {worst:.1e}, not {tol:.1e}" if worst < torch.inf else "")
-            + f". {remedy}."
-        )
+    if not (tol and missed):
+        return
+    message = f"The {what} did not converge in max_iter={max_iter} iterations"
+    if len(error) > 1:
+        message += f" on {missed} of {len(error)} images"
+    if worst < torch.inf:
+        message += f": its error is about {worst:.1e}, not {tol:.1e}"
+    warn(f"{message}. {remedy}.")

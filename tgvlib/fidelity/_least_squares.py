@@ -25,20 +25,20 @@ Map = Callable[[Tensor], Tensor]
 
 
 class Operator(NamedTuple):
-    """``G(u) = |Au − y|² / (2 · pace · norm²)``, on images (B, M, N)."""
+    """``G(u) = |Au − y|² / (2 · dual_step · norm²)``, on images (B, M, N)."""
 
     forward: Map
     adjoint: Map
     y: Tensor  # (B, ...), real or complex
     norm: float  # at least that of A
-    pace: Tensor  # (B, 1, 1): the step of q. The smaller it is, the longer the steps of u may be.
+    dual_step: Tensor  # (B, 1, 1), of q. The smaller it is, the longer the steps of u may be.
     psf: Tensor | None = None  # if A is a blur, for which there is a kernel
 
     @classmethod
     def of(
         cls, forward: Map, adjoint: Map, y: Tensor, norm: float, psf: Tensor | None = None
     ) -> "Operator":
-        """Return the term at a pace of 1."""
+        """Return the term with a dual step of 1."""
         return cls(forward, adjoint, y, norm, y.real.new_ones(len(y), 1, 1), psf)
 
     def gradient(self, u: Tensor) -> Tensor:
@@ -48,11 +48,11 @@ class Operator(NamedTuple):
     def value(self, u: Tensor) -> Tensor:
         """Return G(u) for each image."""
         squares = (self.forward(u) - self.y).abs().square().reshape(len(u), -1).sum(1)
-        return squares / (2 * self.pace.flatten() * self.norm**2)
+        return squares / (2 * self.dual_step.flatten() * self.norm**2)
 
     def map(self, function: Map) -> "Operator":
         """Apply a function to the tensors that have an entry for each image."""
-        return self._replace(y=function(self.y), pace=function(self.pace))
+        return self._replace(y=function(self.y), dual_step=function(self.dual_step))
 
     def on_volumes(self, slices: int) -> "Operator":
         """Return the term that applies this one to every slice of volumes."""
@@ -73,8 +73,8 @@ class Pull:
 
     def __init__(self, operator: Operator, gradient: Map, start: Tensor) -> None:
         self._gradient, self._pull = gradient, start
-        self._gain = 1 / (operator.norm**2 * (1 + operator.pace))
-        self._decay = operator.pace / (1 + operator.pace)
+        self._gain = 1 / (operator.norm**2 * (1 + operator.dual_step))
+        self._decay = operator.dual_step / (1 + operator.dual_step)
 
     def ascend(self, u: Tensor, rho: float) -> Tensor:
         """Let q ascend, and return u less the extrapolated pull."""
@@ -84,9 +84,9 @@ class Pull:
         return data
 
 
-# The step of the operator's dual variable is √(_PACE · α), between _SLOWEST and 1, where α is in
+# The step of the operator's dual variable is √(_DUAL_STEP · α), between _SLOWEST and 1, where α is in
 # units of range · norm². Fitted to the fastest solves on blurred photographs.
-_PACE, _SLOWEST = 0.6, 1e-3
+_DUAL_STEP, _SLOWEST = 0.6, 1e-3
 
 
 class LeastSquares(Term):
@@ -183,15 +183,19 @@ class LeastSquares(Term):
     def units(self, alpha: Tensor, span: float | None = None) -> Units:
         centre, size, _ = super().units(alpha, span)
         force = size * self.operator.norm**2
-        return Units(centre, size, force * (_PACE * alpha / force).clamp(_SLOWEST**2, 1).sqrt())
+        return Units(
+            centre, size, force * (_DUAL_STEP * alpha / force).clamp(_SLOWEST**2, 1).sqrt()
+        )
 
     def in_units(self, units: Units) -> Term:
         """Return the squared error that stands in for the operator."""
         f, operator = units.express(self.batch()[0]), self.operator
         y = operator.y - operator.forward(units.centre.expand_as(f))
         y = y / per_image(units.range, y)
-        pace = units.force / units.range / operator.norm**2
-        return SquaredError.unchecked(f, torch.ones_like(f.real), operator._replace(y=y, pace=pace))
+        dual_step = units.force / units.range / operator.norm**2
+        return SquaredError.unchecked(
+            f, torch.ones_like(f.real), operator._replace(y=y, dual_step=dual_step)
+        )
 
 
 def _makes_complex(forward: Any, adjoint: Any, image: Tensor, numpy: bool) -> bool:

@@ -8,7 +8,7 @@ step. `_loop` then iterates on one of the `_backends`, asks `_stopping` for the 
 
 from ._backends import Iteration, choose_backend, pixels_that_fit, start
 from ._fixed_count import FixedCount
-from ._loop import MAX_ITER, Options, check_limits
+from ._loop import MAX_ITER, Options
 from ._solve import Result, minimise, solve
 
 __all__ = ["Result", "solve"]

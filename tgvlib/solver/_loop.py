@@ -37,7 +37,7 @@ class Options:
     spacing: Lengths = None
 
     def __post_init__(self) -> None:
-        check_limits(self.tol, self.max_iter)
+        _check_limits(self.tol, self.max_iter)
         object.__setattr__(self, "tol", float(self.tol))
         object.__setattr__(self, "max_iter", int(self.max_iter))
         if self.method not in METHODS:
@@ -48,7 +48,7 @@ class Options:
         return progress_bar(None if self.tol else self.max_iter, self.progress)
 
 
-def check_limits(tol: Any, max_iter: Any) -> None:
+def _check_limits(tol: Any, max_iter: Any) -> None:
     """Refuse a tolerance or an iteration limit that makes no sense."""
     if not isinstance(tol, numbers.Real):
         raise TypeError(f"tol is {tol!r}. Pass a number, such as 1e-3.")
