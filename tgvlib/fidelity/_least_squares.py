@@ -84,8 +84,8 @@ class Pull:
         return data
 
 
-# The step of the operator's dual variable is √(_DUAL_STEP · α), between _SLOWEST and 1, where α is in
-# units of range · norm². Fitted to the fastest solves on blurred photographs.
+# The operator's dual step is √(_DUAL_STEP · α), between _SLOWEST and 1, where α is in units of
+# range · norm². Fitted to the fastest solves on blurred photographs.
 _DUAL_STEP, _SLOWEST = 0.6, 1e-3
 
 
