@@ -84,8 +84,8 @@ def checked_device(device: str | torch.device) -> torch.device:
         if found.type == "meta" or (torch.device(name).index or 0) != (found.index or 0):
             raise RuntimeError(f"{name} holds no numbers")
     except Exception as error:  # each kind of device is missing in a way of its own
-        if {name, f"{name}:0"} & set(present_devices()):
-            raise  # it is there but fails, as after a fork, and PyTorch's own message says why
+        if "fork" in str(error):  # PyTorch has no type for it, and its message has the remedy
+            raise
         raise ValueError(
             f"The device {name!r} is not available here. "
             f"Choose one of {', '.join(present_devices())}, or auto."
