@@ -33,7 +33,7 @@ from ._common.warnings import ConvergenceWarning, InputWarning
 from .functional import tgv, tgv_bounds
 from .learning import learn
 from .recover import dejpeg, enlarge
-from .restore import automatic_settings, deblur, denoise, inpaint, weight_maps
+from .restore import automatic_settings, deblur, denoise, inpaint, reconstruct, weight_maps
 from .schemes import Scheme, get_scheme
 from .solver import Result, solve
 from .total_variation import denoise_tv, tv
@@ -73,6 +73,7 @@ __all__ = [
     "plots",
     "primal_dual",
     "problem",
+    "reconstruct",
     "recover",
     "restore",
     "schemes",

@@ -54,6 +54,8 @@ def step(
     u = state.u - steps.tau_u * D2_adjoint_p
     U = adjoint.u - steps.tau_u * (D2_adjoint_P + loss_gradient)
     u, U = problem.G.prox(u, steps.tau_u), problem.G.prox_derivative(U, steps.tau_u)
+    if problem.box is not None:  # a pixel that is clipped no longer responds
+        u, U = problem.clip(u), U * (problem.clip(u) == u)
 
     v_L = state.v_L + steps.tau_L * L_E_adjoint_p
     V_L = adjoint.v_L + steps.tau_L * L_E_adjoint_P

@@ -43,7 +43,7 @@ def step(problem: Problem, steps: Steps, state: State) -> State:
     """
     p, p_bar, slack = ascend(problem, steps, state)
     D2_adjoint_p, L_E_adjoint_p, K_p = problem.forces(p_bar)
-    u = problem.G.prox(state.u.addcmul(steps.tau_u, D2_adjoint_p, value=-1), steps.tau_u)
+    u = problem.prox(state.u.addcmul(steps.tau_u, D2_adjoint_p, value=-1), steps.tau_u)
     v_L = shrink(state.v_L.addcmul(steps.tau_L, L_E_adjoint_p), steps.tau_L * problem.alpha1)
     v_K = shrink(state.v_K.addcmul(steps.tau_K, K_p), steps.tau_K * problem.alpha0)
     return relax(state, State(u, v_L, v_K, p, slack), steps.rho)

@@ -7,7 +7,8 @@ convolution. All fields have that size, and their first axis runs over a batch o
 A volume has one more axis wherever P and Q stand. For complex data all the fields are complex.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -30,13 +31,14 @@ from ._common.devices import move
 from ._common.files import PathLike
 from ._common.torus import gain, half_pixel_shift
 from .canvas import Canvas, Operators, laid_on
-from .fidelity import Map, Operator, Pull, Term, Units, term_and_spacing
+from .fidelity import Composed, Operator, Splitting, Term, Units, term_and_spacing
 from .grid import pairs
 from .schemes import DEFAULT, Scheme, get_scheme
 
 __all__ = ["Problem", "State", "Steps"]
 
 Summary = Callable[[Tensor], Tensor]
+Box = tuple[float | None, float | None] | None  # the least and the greatest value of u
 
 _SLOW_NORM = 2**15  # vectors, beyond which three passes beat `vector_norm` on the CPU
 _STRONGEST = 1e18  # a larger weight binds no p that an image of range 1 needs, but could overflow
@@ -127,6 +129,7 @@ class Problem:
     # Step sizes are fitted in the solver's units. These two carry them over to any others.
     weight_unit: float = 1
     step_unit: float = 1
+    box: Tensor | None = None  # (B, 2, 1, 1): the least and the greatest value of u
 
     @classmethod
     def of(
@@ -159,6 +162,10 @@ class Problem:
         units = inputs.units()
         size, force = float(units.range.mean()), float(units.force.mean())
         return replace(problem, weight_unit=force, step_unit=size / force)
+
+    def prox(self, u: Tensor, tau: Tensor) -> Tensor:
+        """Return the proximal map of G within the box. For a sum over pixels, that is a clip."""
+        return self.clip(self.G.prox(u, tau))
 
     def start(self) -> State:
         """Return the state with u at the data and all else zero."""
@@ -210,6 +217,17 @@ class Problem:
             gains = torch.stack([gain(L), gain(K)])
         return cls(G, alpha1, alpha0, K, L, canvas, canvas.valid(f.device), gains)
 
+    def clip(self, u: Tensor) -> Tensor:
+        """Return the nearest u in the box, if there is one."""
+        return u if self.box is None else u.clamp(*self.box.unbind(1))
+
+    def zero_q(self) -> tuple[Tensor, ...]:
+        """Return the operator's dual variable at rest, for the state and for the adjoint state."""
+        if not self.operator:
+            return ()
+        q = self.operator.transformed(self.canvas.crop(self.G.f[:1]).detach())
+        return (q.new_zeros(()).expand(len(self.G.f), *q.shape[1:]),) * 2
+
     @property
     def operator(self) -> Operator | None:
         """If there is one it is the true data term, and G only serves it."""
@@ -244,18 +262,23 @@ class Problem:
     def take(self, images: Tensor | slice) -> "Problem":
         """Return the problem for some of the images."""
         alpha1, alpha0 = self.alpha1[images], self.alpha0[images]
-        return replace(self, G=self.G.take(images), alpha1=alpha1, alpha0=alpha0)
+        box = None if self.box is None else self.box[images]
+        return replace(self, G=self.G.take(images), alpha1=alpha1, alpha0=alpha0, box=box)
 
     def to(self, device: torch.device, dtype: torch.dtype) -> "Problem":
         """Return the problem on another device or in another precision."""
         alpha1, alpha0 = move(self.alpha1, device, dtype), move(self.alpha0, device, dtype)
         K, L = move(self.K, device, dtype), move(self.L, device, dtype)
         G, valid, gains = self.G.to(device, dtype), self.valid.to(device), move(self.gains, device)
-        return replace(self, G=G, alpha1=alpha1, alpha0=alpha0, K=K, L=L, valid=valid, gains=gains)
+        box = None if self.box is None else move(self.box, device, dtype)
+        moved = replace(self, G=G, alpha1=alpha1, alpha0=alpha0, K=K, L=L)
+        return replace(moved, valid=valid, gains=gains, box=box)
 
     def data_term(self, u: Tensor) -> Tensor:
         """Return the data term's value for each image."""
-        return self.operator.value(self.canvas.crop(u)) if self.operator else self.G.value(u)
+        if self.operator and self.G.inner:
+            return self.G.inner.value(self.operator.forward(self.canvas.crop(u)))
+        return self.G.value(u)
 
     def least_weight(self) -> Tensor:
         """Return the smallest weight that G gives a pixel, for each image."""
@@ -291,6 +314,7 @@ class Inputs:
     L: Tensor
     boundary: str
     sides: tuple[float, ...]  # of a pixel, as multiples of the shortest
+    box: tuple[float, float] | None = None
 
     @classmethod
     def of(
@@ -301,9 +325,12 @@ class Inputs:
         scheme: Scheme | PathLike,
         boundary: str = "free",
         spacing: Lengths = None,
+        box: Box = None,
     ) -> "Inputs":
         """Check the arguments of `solve`, and take a pixel's shortest side into the weights."""
         term, cell = term_and_spacing(data, spacing)
+        if ends := checked_box(box, term):
+            term = term if term.separable else Composed.identity(term)
         filters = get_scheme(scheme, cell.dims)
         K, L = as_tensor(filters.K, "scheme"), as_tensor(filters.L, "scheme")
         if not (K.isfinite().all() and L.isfinite().all()):
@@ -318,6 +345,7 @@ class Inputs:
             move(L, term.f.device, torch.float64),
             boundary,
             cell.sides,
+            ends,
         )
 
     @property
@@ -345,7 +373,35 @@ class Inputs:
         alpha1 = (self.alpha1 / force).clamp(max=_STRONGEST)
         alpha0 = (self.alpha0 / force).clamp(max=_STRONGEST)
         G = self.term.in_units(units)
-        return Problem.from_tensors(G, alpha1, alpha0, self.K, self.L, self.boundary, self.sides)
+        problem = Problem.from_tensors(G, alpha1, alpha0, self.K, self.L, self.boundary, self.sides)
+        if self.box is None:
+            return problem
+        ends = [units.express(torch.full_like(units.centre, end)) for end in self.box]
+        return replace(problem, box=torch.stack(ends, 1).detach().clamp(-_STRONGEST, _STRONGEST))
+
+
+def checked_box(box: Box, term: Term) -> tuple[float, float] | None:
+    """Return both ends as numbers, or None if neither binds."""
+    if box is None:
+        return None
+    try:
+        low, high = (
+            far if end is None else float(end)
+            for end, far in zip(box, (-math.inf, math.inf), strict=True)
+        )
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(f"box is {box!r}. Pass two numbers or None, such as (0, None).") from error
+    if not (low < high and low < math.inf and high > -math.inf):
+        raise ValueError(f"box is {box}, which is empty or leaves no choice. Pass low < high.")
+    if (low, high) == (-math.inf, math.inf):
+        return None
+    if term.f.is_complex():
+        raise TypeError("box is given, and the image is complex, which has no order. Leave it out.")
+    if term.kernel and not term.operator:
+        nearest = term.feasible(term.f).clamp(low, high)
+        if not term.value(nearest).isfinite().all():
+            raise ValueError(f"No image in the box {box} fits {term.name}'s data. Widen the box.")
+    return low, high
 
 
 def in_the_callers_units(u: Tensor, G: Term, canvas: Canvas, f: Tensor, units: Units) -> Tensor:
@@ -366,43 +422,35 @@ def lengths(v: Tensor) -> Tensor:
 
 
 class Coupling:
-    """Feeds an operator's pull to an iteration, which sees only a squared error.
+    """Feeds the force of an operator's q to an iteration, which sees only a squared error.
 
-    Given a loss, the adjoint state has a pull of its own.
+    Given a loss, the adjoint state has a q of its own.
     """
 
     def __init__(
-        self,
-        problem: Problem,
-        state: State,
-        loss: Loss | None,
-        adjoint: State,
-        gradient_of: Callable[[Operator], Map] = lambda operator: operator.gradient,
+        self, problem: Problem, state: State, loss: Loss | None, adjoint: State, q: Sequence[Tensor]
     ) -> None:
-        assert problem.operator
         self._canvas, self._weight, self._loss = problem.canvas, problem.G.weight, loss
-        canvas = problem.canvas
-
-        def pull(operator: Operator, p: Tensor, push: Tensor | float) -> Pull:
-            # At a solution the pull balances the other forces. So a warm start need not store it.
-            force = canvas.tie(canvas.D_adjoint(canvas.E_adjoint(p * problem.valid))) + push
-            return Pull(operator, gradient_of(operator), -canvas.crop(force / self._weight))
-
-        self._pull = pull(problem.operator, state.p, 0)
+        self._given, crop = q or problem.zero_q(), problem.canvas.crop
+        self._splittings = [Splitting(problem.G, crop(state.u), self._given[0])]
         if loss:
-            push = loss.slope * state.u + loss.offset
-            self._adjoint_pull = pull(problem.operator.homogeneous(), adjoint.p, push)
+            self._splittings.append(Splitting(problem.G, crop(adjoint.u), self._given[1], True))
+
+    @property
+    def q(self) -> tuple[Tensor, ...]:
+        """That of the state and that of the adjoint state, from which to go on later."""
+        return *(each.q for each in self._splittings), *self._given[len(self._splittings) :]
 
     def ascend(self, u: Tensor, U: Tensor, rho: float, f: Tensor, offset: Tensor | None) -> None:
         """Overwrite the data f, and the offset of the loss's gradient, for the next iteration."""
-        self._write(self._pull, u, rho, f)
+        self._write(self._splittings[0], u, rho, f)
         if self._loss and offset is not None:
-            self._write(self._adjoint_pull, U, rho, offset)
+            self._write(self._splittings[1], U, rho, offset)
             torch.addcmul(self._loss.offset, self._weight, offset, value=-1, out=offset)
 
-    def _write(self, pull: Pull, u: Tensor, rho: float, data: Tensor) -> None:
+    def _write(self, splitting: Splitting, u: Tensor, rho: float, data: Tensor) -> None:
         canvas = self._canvas
-        new = pull.ascend(canvas.crop(u), rho)
+        new = splitting.step(canvas.crop(u), rho)
         if canvas.boundary == "neumann":  # the copies of the last row and column need it too
             data.copy_(canvas.extend(new))
         else:

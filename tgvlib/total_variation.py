@@ -20,7 +20,7 @@ from ._common.arrays import (
 from ._common.devices import Device, choose_device, move
 from ._common.warnings import advise, warn_if_unconverged
 from .canvas import Canvas
-from .fidelity import DataTerm, Pull, Term, refuse_colour, term_and_spacing
+from .fidelity import DataTerm, Splitting, Term, refuse_colour, term_and_spacing
 from .grid import D, D_adjoint
 from .primal_dual import shrink
 from .problem import in_the_callers_units, lengths
@@ -151,9 +151,7 @@ class _Balanced(Method):
     def __init__(self, G: Term, alpha: Tensor) -> None:
         self.G, self.alpha = G, alpha
         self.u, self.w = self.before = G.f, torch.zeros_like(_gradient(G.f))
-        self.pull = None
-        if G.operator:
-            self.pull = Pull(G.operator, G.operator.gradient, torch.zeros_like(G.f))
+        self.splitting = Splitting(G, G.f) if G.operator else None
         self.norm = 2 * math.sqrt(G.dims)  # of D
         self.tau = per_image(1 / (self.norm + 200 * typical(alpha).clamp(max=1)), G.f)
         self.estimator = Estimator(reading_of(G.f.detach()))
@@ -163,14 +161,14 @@ class _Balanced(Method):
         sigma = per_image(1 / (self.norm**2 * tau), w)
         for _ in range(count):
             w_new = _project(w + sigma * _gradient(u), self.alpha)
-            if self.pull:  # then G is a squared error whose data follows the operator
-                G = G.with_data(self.pull.ascend(u, _RELAXATION), G.weight)
+            if self.splitting:  # then G is a squared error whose data follows the operator
+                G = G.with_data(self.splitting.step(u, _RELAXATION), G.weight)
             u_new = G.prox(u - tau * _force(2 * w_new - w), tau)
             u, w = u.lerp(u_new, _RELAXATION), w.lerp(w_new, _RELAXATION)
         self.u, self.w = u, w
 
     def error(self, count: int) -> Tensor:
-        reading = reading_of(self.u, own_range=self.pull is not None)
+        reading = reading_of(self.u, own_range=self.splitting is not None)
         return self.estimator.error(reading, count, force=torch.zeros_like(reading[1]))
 
     def rebalance(self) -> bool:

@@ -4,17 +4,19 @@ Each takes arrays or tensors as they are, without scaling. Leading axes are a ba
 """
 
 from ._blocks import BlockMeans, Quantised, block_dct, block_idct, block_means, repeated, spread
-from ._blur import Blurred, checked_psf
+from ._blur import Blur, Blurred, check_mode, checked_psf
 from ._coils import MultiCoil
+from ._composed import Composed, LeastSquares, Splitting
 from ._custom import refuse_colour, term_and_spacing
-from ._least_squares import LeastSquares, Map, Operator, Pull, rough_inverse
-from ._pixelwise import L1, KnownPixels, Poisson, SquaredError, fill
+from ._operator import Map, Operator, conjugate_gradients
+from ._pixelwise import L1, BurntCounts, BurntSquares, KnownPixels, Poisson, SquaredError, fill
 from ._term import DataTerm, Term, Units
 
 __all__ = [
     "L1",
     "BlockMeans",
     "Blurred",
+    "Composed",
     "DataTerm",
     "KnownPixels",
     "LeastSquares",

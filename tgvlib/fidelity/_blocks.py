@@ -66,7 +66,7 @@ class BlockTerm(Term):
     """A term that depends only on the block means of u − f, and is least where they are zero."""
 
     homogeneity = 2
-    pixelwise = False
+    pixelwise = separable = False
     least_at_data = True
     factors: Factors
 

@@ -1,21 +1,38 @@
-"""The data term of deblurring, on images that are mirrored at their borders."""
+"""The data term of deblurring, and the blur as an operator that the FFT diagonalises."""
+
+import functools
+from collections.abc import Sequence
 
 import torch
 import torch.nn.functional as F
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from .._common.arrays import Array, as_tensor, require_finite, within
+from .._common.arrays import Array, as_tensor, require_finite, squares, within
 from .._common.devices import move
-from ._least_squares import LeastSquares, Operator, operator_norm
-from ._term import Term
+from ._composed import Composed, as_inner_term, flat_batch
+from ._operator import Map, Operator
+from ._pixelwise import SquaredError
+from ._term import DataTerm, Term
+
+MODES = "open", "reflect", "wrap"
 
 
-class Blurred(LeastSquares):
-    """``G(u) = ½ |psf ∗ u − data|²``, with `scipy.ndimage.convolve`'s ``mode="reflect"``.
+class Blurred(Composed):
+    """``G(u) = ½ |psf ∗ u − data|²``, or any other term behind a blur.
 
-    This is `LeastSquares` for a blur, which has a fast kernel of its own. A `psf` with three axes
-    blurs a volume.
+    This is `Composed` for a blur, which the solver inverts frequency by frequency.
+
+    Parameters
+    ----------
+    data : array or tensor of shape (..., M, N), or a data term
+        The blurred images, or a term that holds them, such as ``Poisson(counts)``.
+    psf : array or tensor
+        The blur, as `scipy.ndimage.convolve` takes it. With three axes it blurs a volume.
+    mode : {"reflect", "wrap", "open"}
+        What lies beyond the frame: the image mirrored, the image repeated, or more of the scene.
+        With "open", u has that margin too, and so is longer than the data by the psf's side less
+        one. `frame` cuts it off.
 
     Examples
     --------
@@ -24,24 +41,36 @@ class Blurred(LeastSquares):
     array([[0., 0., 0., 1., 1., 1.]])
     """
 
-    runs_users_code = False
+    operator: "Blur"
 
-    def __init__(self, data: Array, psf: Array) -> None:
-        Term.__init__(self, data)
-        taps = move(as_tensor(psf, "psf"), self.f.device, self.f.dtype)
-        self.dims = 3 if taps.ndim == 3 <= self.f.ndim else 2
-        shape = self.f.shape[-self.dims :]
-        checked_psf(taps, shape)
-        blur, y = Blur(taps, shape), self.f.reshape(-1, *shape)
-        # Mirroring can raise the norm above the spectrum's peak, and a small image shows how far.
-        corner = within(y[0], (slice(3 * side) for side in taps.shape)).detach()
-        small = Blur(taps.detach(), corner.shape)
-        peak = 1.01 * float(blur.spectrum.detach().abs().max())
-        norm = max(peak, operator_norm(small.forward, small.adjoint, corner))
-        self.operator = Operator.of(
-            blur.forward, blur.adjoint, y, norm, taps.detach() if self.dims == 2 else None
-        )
-        self.f = self.f / taps.sum()
+    def __init__(self, data: Array, psf: Array, mode: str = "reflect") -> None:
+        check_mode(mode)
+        term = as_inner_term(data if isinstance(data, DataTerm) else SquaredError(data))
+        if term.f.is_complex():
+            raise TypeError("data is complex. Pass its real part, imaginary part or magnitude.")
+        taps = move(as_tensor(psf, "psf"), term.f.device, term.f.dtype)
+        shape = term.f.shape[-3 if taps.ndim == 3 <= term.f.ndim else -2 :]
+        self._hold(term, checked_psf(taps, shape), [(mode, mode)] * len(shape))
+
+    @classmethod
+    def with_sides(cls, term: Term, psf: Tensor, modes: Sequence[tuple[str, str]]) -> "Blurred":
+        """Return the term with a mode for both ends of each axis, as a tile needs. Not public."""
+        blurred = cls.__new__(cls)
+        blurred._hold(term, psf, modes)
+        return blurred
+
+    def _hold(self, term: Term, psf: Tensor, modes: Sequence[tuple[str, str]]) -> None:
+        blur = Blur(psf, term.f.shape[-psf.ndim :], modes)
+        self.compose(flat_batch(term, psf.ndim), blur, blur.with_margin(term.f) / psf.sum())
+
+    def frame(self, u: Array) -> Array:
+        """Return the part of a result that lies in the data's frame."""
+        return within(u, self.operator.frame)
+
+
+def check_mode(mode: str) -> None:
+    if not isinstance(mode, str) or mode not in MODES:
+        raise ValueError(f"Unknown mode {mode!r}. Choose one of {', '.join(MODES)}.")
 
 
 def checked_psf(taps: Tensor, shape: tuple[int, ...]) -> Tensor:
@@ -63,46 +92,101 @@ def checked_psf(taps: Tensor, shape: tuple[int, ...]) -> Tensor:
     return taps
 
 
-class Blur:
-    """``scipy.ndimage.convolve(u, psf, mode="reflect")`` for images (B, M, N), and its adjoint."""
+class Blur(Operator):
+    """A convolution in three steps: continue u beyond its ends, filter on a torus, and crop.
 
-    def __init__(self, psf: Tensor, shape: tuple[int, ...]) -> None:
-        self.psf, self.shape = psf, shape
-        self._sources = []  # of each row, column and slice of the mirrored image
-        for side, taps in zip(shape, psf.shape, strict=True):
-            place = torch.arange(side + taps - 1, device=psf.device) - (taps - 1) // 2
-            place %= 2 * side
-            self._sources.append(torch.minimum(place, 2 * side - 1 - place))
+    The torus is so large that nothing which is kept has wrapped round. An "open" end needs no
+    continuing, as u has a margin there.
+    """
+
+    is_diagonalised = True
+
+    def __init__(
+        self, psf: Tensor, measured: Sequence[int], modes: Sequence[tuple[str, str]]
+    ) -> None:
+        self.psf, self._sources, frame, shape = psf, [], [], []
+        for side, taps, (first, last) in zip(measured, psf.shape, modes, strict=True):
+            before, after = (taps - 1) // 2, taps // 2
+            start = before if first == "open" else 0
+            length = start + side + (after if last == "open" else 0)
+            place = torch.arange(side + taps - 1, device=psf.device) + start - before
+            mirrored = torch.minimum(place % (2 * length), (-1 - place) % (2 * length))
+            self._sources.append(place % length if first == "wrap" else mirrored)
+            frame.append(slice(start, start + side))
+            shape.append(length)
+        super().__init__(shape)
+        self.frame = frame
+        self._continued = [slice(len(source)) for source in self._sources]
+        self._kept = [slice(k - 1, x.stop) for k, x in zip(psf.shape, self._continued, strict=True)]
         self._size = [next_fast_len(len(source), real=True) for source in self._sources]
-        self.spectrum = torch.fft.rfftn(psf, self._size)
-        self._copies: dict[tuple[torch.device, torch.dtype, bool], list[Tensor]] = {}
+        self._spectrum = torch.fft.rfftn(psf, self._size)
+        self.norm = float(self._spectrum.detach().abs().max())
+        self._moved: dict[tuple[torch.device, torch.dtype, bool], list[Tensor]] = {}
 
-    def _tables(self, u: Tensor) -> list[Tensor]:
-        """Return the sources and the spectrum, which move to a device only once."""
-        if (key := (u.device, u.dtype, torch.is_grad_enabled())) not in self._copies:
-            spectrum = move(self.spectrum, u.device, u.dtype.to_complex())
-            self._copies[key] = [*(x.to(u.device) for x in self._sources), spectrum]
-        return self._copies[key]
+    def _tables(self, like: Tensor) -> list[Tensor]:
+        """Return the sources, the spectrum and its conjugate, which move to a device only once."""
+        key = like.device, like.real.dtype, torch.is_grad_enabled()
+        if key not in self._moved:
+            spectrum = move(self._spectrum, *key[:2])
+            sources = (x.to(like.device) for x in self._sources)
+            self._moved[key] = [*sources, spectrum, spectrum.conj().resolve_conj()]
+        return self._moved[key]
 
-    def _filter(self, u: Tensor, spectrum: Tensor) -> Tensor:
-        return torch.fft.irfftn(torch.fft.rfftn(u, self._size) * spectrum, self._size)
+    def with_margin(self, images: Tensor) -> Tensor:
+        """Return images or maps of the frame in the shape of u, with their borders repeated."""
+        axes = zip(self.frame, self.shape, strict=True) if images.ndim else ()
+        for axis, (frame, side) in enumerate(axes, -self.dims):
+            places = torch.arange(side, device=images.device).clamp(frame.start, frame.stop - 1)
+            images = images.index_select(axis, places - frame.start)
+        return images
+
+    @property
+    def dims(self) -> int:
+        return len(self.shape)
 
     def forward(self, u: Tensor) -> Tensor:
-        """Blur."""
-        *sources, spectrum = self._tables(u)
-        for axis, source in enumerate(sources, 1):
-            u = u.index_select(axis, source)
-        ends = zip(self.psf.shape, sources, strict=True)
-        return within(self._filter(u, spectrum), (slice(k - 1, len(x)) for k, x in ends))
+        return within(self.inverse(self.transformed(u)), self._kept)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        """Spread each pixel back, and fold what lands outside into the image."""
-        *sources, spectrum = self._tables(y)
         padding = [width for k in reversed(self.psf.shape) for width in (k - 1, 0)]
-        u = within(
-            self._filter(F.pad(y, padding), spectrum.conj()), (slice(len(x)) for x in sources)
-        )
-        for axis, source in enumerate(sources, 1):
-            folded = u.new_zeros(*y.shape[: axis + 1], *u.shape[axis + 1 :])
-            u = folded.index_add_(axis, source, u)
+        return self.transformed_adjoint(self.transform(F.pad(y, padding)))
+
+    def transform(self, w: Tensor) -> Tensor:
+        return torch.fft.rfftn(w, self._size)
+
+    def inverse(self, spectrum: Tensor) -> Tensor:
+        return torch.fft.irfftn(spectrum, self._size)
+
+    def transformed(self, u: Tensor) -> Tensor:
+        *sources, spectrum, _ = self._tables(u)
+        for axis, source in enumerate(sources, -self.dims):
+            if len(source) > u.shape[axis]:
+                u = u.index_select(axis, source)
+        return self.transform(u) * spectrum
+
+    def transformed_adjoint(self, spectrum: Tensor) -> Tensor:
+        """Spread each pixel back, and fold what lands outside into the image."""
+        *sources, _, conjugate = self._tables(spectrum)
+        u = within(self.inverse(spectrum * conjugate), self._continued)
+        for axis, source in enumerate(sources, -self.dims):
+            if len(source) > self.shape[axis]:
+                folded = torch.zeros_like(u.narrow(axis, 0, self.shape[axis]))
+                u = folded.index_add_(axis, source, u)
         return u
+
+    def where_measured(self, w: Tensor, function: Map) -> Tensor:
+        result = w.clone()
+        within(result, self._kept).copy_(function(within(w, self._kept)))
+        return result
+
+    def power(self, like: Tensor) -> Tensor:
+        return squares(self._tables(like)[-2])
+
+    def copies(self, like: Tensor) -> Tensor:
+        counts = (move(x.cpu().bincount(), like.device, like.dtype) for x in self._sources)
+        return functools.reduce(lambda outer, inner: outer[..., None] * inner, counts)
+
+    def preconditioner(self, damping: Tensor) -> Map:
+        """On the torus it is exact: one division for each frequency."""
+        inverse = 1 / (self.power(damping) / self.norm**2 + damping)
+        return lambda u: within(self.inverse(self.transform(u) * inverse), map(slice, self.shape))

@@ -8,12 +8,14 @@ from torch import Tensor
 from .._common.arrays import Array, as_images, as_mask, as_tensor, like, squares
 from .._common.devices import move
 from .._common.warnings import advise
-from ._least_squares import LeastSquares, Operator, rough_inverse
+from ._composed import Composed
+from ._operator import Operator, rough_inverse
+from ._pixelwise import SquaredError
 
 _PEAKED = 3  # the largest energy along an axis over the mean, if that axis is one of frequencies
 
 
-class MultiCoil(LeastSquares):
+class MultiCoil(Composed):
     """``G(u) = ½ Σ over coils |mask · F(map · u) − kspace|²``, for a complex image u.
 
     F is the centred, orthonormal Fourier transform, ``fftshift(fftn(ifftshift(x), norm="ortho"))``.
@@ -37,8 +39,6 @@ class MultiCoil(LeastSquares):
     array([1., 1., 1., 1.])
     """
 
-    runs_users_code = False
-
     def __init__(self, kspace: Array, maps: Array, mask: Array | None = None) -> None:
         y = as_images(kspace, "kspace", complex_too=True)
         coils = as_images(maps, "maps", complex_too=True)
@@ -56,12 +56,9 @@ class MultiCoil(LeastSquares):
         _check_layout(y, measured)
         y = y.to(y.dtype.to_complex())
         self._scanner = scanner = _Scanner(move(coils, y.device, y.dtype), measured)
-        samples = scanner.pack(y)[None]
-        self.hold(kspace, rough_inverse(scanner.forward, scanner.adjoint, samples)[0])
-        # F and the mask lengthen nothing.
-        norm = 1.01 * math.sqrt(squares(coils.detach()).sum(0).max())
-        self.operator = Operator.of(scanner.forward, scanner.adjoint, samples, norm)
-        self.dims = y.ndim - 1
+        samples = SquaredError.unchecked(scanner.pack(y)[None])
+        self.compose(samples, scanner, rough_inverse(scanner, samples.f)[0])
+        self.given = kspace
 
     def over(self, dims: int) -> "MultiCoil":
         if dims != self.dims:
@@ -75,7 +72,7 @@ class MultiCoil(LeastSquares):
 
     def adjoint(self, kspace: Array) -> Array:
         """Apply the adjoint of `forward`. For the measured k-space, that is zero-filling."""
-        y = self._checked(kspace, "kspace", self._scanner.shape)
+        y = self._checked(kspace, "kspace", self._scanner.maps.shape)
         return like(self._scanner.adjoint(self._scanner.pack(y)[None])[0], kspace)
 
     def _checked(self, array: Array, name: str, shape: torch.Size) -> Tensor:
@@ -110,7 +107,7 @@ def _check_layout(kspace: Tensor, measured: Tensor) -> None:
             return
 
 
-class _Scanner:
+class _Scanner(Operator):
     """The operator on batches, to the measured samples alone.
 
     Centring the transform only multiplies its input and its output by phases. Those are taken into
@@ -118,7 +115,10 @@ class _Scanner:
     """
 
     def __init__(self, maps: Tensor, measured: Tensor) -> None:
-        self.shape, self.axes = maps.shape, list(range(1 - maps.ndim, 0))
+        super().__init__(maps.shape[1:])
+        self.axes = list(range(1 - maps.ndim, 0))
+        # F and the mask lengthen nothing.
+        self.norm = 1.01 * math.sqrt(squares(maps.detach()).sum(0).max())
         turns, offset = torch.zeros((), dtype=torch.float64, device="cpu"), 0.0
         for side in measured.shape:
             steps = torch.arange(side, dtype=torch.float64, device="cpu")
@@ -128,19 +128,19 @@ class _Scanner:
         after = move(torch.exp(2j * math.pi * (turns - offset)), maps.device, maps.dtype)
         self.places = measured.flatten().nonzero()[:, 0]
         self.maps, self.phases = maps * before, after.flatten()[self.places]
-        self._copies: dict[tuple[torch.device, torch.dtype, bool], list[Tensor]] = {}
+        self._moved: dict[tuple[torch.device, torch.dtype, bool], list[Tensor]] = {}
 
     def _tables(self, x: Tensor) -> list[Tensor]:
-        if (key := (x.device, x.dtype, torch.is_grad_enabled())) not in self._copies:
+        if (key := (x.device, x.dtype, torch.is_grad_enabled())) not in self._moved:
             maps = move(self.maps, x.device, x.dtype)
-            self._copies[key] = [maps, maps.conj().resolve_conj(), self.places.to(x.device)]
-        return self._copies[key]
+            self._moved[key] = [maps, maps.conj().resolve_conj(), self.places.to(x.device)]
+        return self._moved[key]
 
     def pack(self, kspace: Tensor) -> Tensor:
         return kspace.flatten(1)[:, self.places] / self.phases
 
     def unpack(self, samples: Tensor) -> Tensor:
-        kspace = samples.new_zeros(self.shape)
+        kspace = samples.new_zeros(self.maps.shape)
         kspace.flatten(1)[:, self.places] = samples * self.phases
         return kspace
 
@@ -149,8 +149,8 @@ class _Scanner:
         whole = torch.fft.fftn(maps * u[:, None], dim=self.axes)
         return whole.flatten(2).index_select(2, places) / math.sqrt(u[0].numel())
 
-    def adjoint(self, samples: Tensor) -> Tensor:
-        _, conjugates, places = self._tables(samples)
-        whole = samples.new_zeros(len(samples), *self.shape)
-        whole.flatten(2)[..., places] = samples / math.sqrt(self.shape[1:].numel())
+    def adjoint(self, y: Tensor) -> Tensor:
+        _, conjugates, places = self._tables(y)
+        whole = y.new_zeros(len(y), *self.maps.shape)
+        whole.flatten(2)[..., places] = y / math.sqrt(math.prod(self.shape))
         return torch.fft.ifftn(whole, dim=self.axes, norm="forward").mul_(conjugates).sum(1)

@@ -15,15 +15,24 @@ _NO_STEP = 1e-12  # as its step goes to zero, a proximal map projects onto where
 
 def term_and_spacing(data: Array, lengths: Lengths = None) -> tuple[Term, Spacing]:
     """Return both, checked against each other. Plain images mean a squared error."""
-    if isinstance(data, DataTerm) and not hasattr(data, "given"):
-        raise TypeError(f"{type(data).__name__} has no data. Call super().__init__(data).")
     spacing = Spacing.of(lengths, data.dims if isinstance(data, Term) else 2)
     if lengths is not None:
         spacing.check_shape(shape_of(data))
     term = data if isinstance(data, DataTerm) else SquaredError(data)
-    if isinstance(term, Term) and _can_be_rescaled(term):
-        return term.over(spacing.dims), spacing
-    return Custom(term, spacing.dims), spacing
+    known = as_term(term)
+    if len(term.shape) < 2:
+        raise ValueError(
+            f"data has shape {tuple(term.shape)}, but an image has two axes. "
+            "Pass a signal as one row: signal[None, :]."
+        )
+    return known.over(spacing.dims), spacing
+
+
+def as_term(term: DataTerm) -> Term:
+    """Return one of our terms as it is, and a stand-in for anybody else's."""
+    if not hasattr(term, "given"):
+        raise TypeError(f"{type(term).__name__} has no data. Call super().__init__(data).")
+    return term if isinstance(term, Term) and _can_be_rescaled(term) else Custom(term, 2)
 
 
 def _can_be_rescaled(term: Term) -> bool:
@@ -58,11 +67,14 @@ class Custom(Term):
 
     def __init__(self, term: DataTerm, dims: int) -> None:
         self.hold(term.given, term.f)
-        self.term, self.dims = term, dims
+        self.term, self.dims, self.takes_complex = term, dims, term.takes_complex
         self.whole = exactly(self.batch()[0])
         self.images = torch.arange(len(self.whole), device=self.whole.device)  # those still in use
         one = per_image(self.whole.new_ones(len(self.whole)), self.whole)
         self.own_units = Units(0 * one, one, one)
+
+    def over(self, dims: int) -> Self:
+        return self if dims == self.dims else type(self)(self.term, dims)
 
     def prox(self, u: Tensor, tau: Tensor) -> Tensor:
         step = self._in_batch(tau * self.weight, torch.ones_like(self.whole))
@@ -71,6 +83,8 @@ class Custom(Term):
 
     def value(self, u: Tensor) -> Tensor:
         energy = self._ask("value", self.shape[:-2], self.after_rounding(self._for_user(u)))
+        if energy.numel() < len(self.whole):  # it has summed over a batch of vectors
+            return u.real.new_full((len(u),), torch.inf)
         energy = energy.reshape(len(self.whole), -1).sum(1)  # over the slices of a volume
         unit = (self.own_units.range * self.own_units.force).flatten()
         return move((energy / unit)[self.images], u.device, u.dtype)

@@ -1,7 +1,5 @@
 """Data terms that are sums over pixels, and a first guess for the pixels that have no data."""
 
-from typing import TYPE_CHECKING
-
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -18,10 +16,10 @@ from .._common.arrays import (
     squares,
 )
 from .._common.devices import exactly, move
-from ._term import Term, Units
+from ._term import Term, Units, as_rows
 
-if TYPE_CHECKING:
-    from ._least_squares import Operator
+_NEARLY_NONE = 1e-12  # of a count
+_FEWEST = 0.5  # expected counts. No pixel is trusted more than one that has so many
 
 
 class SquaredError(Term):
@@ -44,7 +42,7 @@ class SquaredError(Term):
     homogeneity = 2
     kernel = "squared error"
     least_at_data = True
-    curved = takes_complex = has_slope = True
+    curved = has_curvature = takes_complex = has_slope = True
     _ignored: Tensor | None = None  # the data less the guess that replaced it
 
     def __init__(self, data: Array, weights: Array | None = None) -> None:
@@ -60,14 +58,11 @@ class SquaredError(Term):
             self._ignored = torch.where(images.isfinite(), images - self.f, 0).detach()
 
     @classmethod
-    def unchecked(
-        cls, f: Tensor, weight: Tensor | None = None, operator: "Operator | None" = None
-    ) -> "SquaredError":
+    def unchecked(cls, f: Tensor, weight: Tensor | None = None) -> "SquaredError":
         """Return the term for tensors (B, M, N) that the library has made itself."""
         term = cls.__new__(cls)
         term.hold(f, f)
-        term.dims, term.operator = f.ndim - 1, operator
-        term.least_at_data = operator is None
+        term.dims = f.ndim - 1
         if weight is not None:
             term.weight = weight
         return term
@@ -96,11 +91,8 @@ class SquaredError(Term):
     def units(self, alpha: Tensor, span: float | None = None) -> Units:
         """The force is the range times the mean curvature."""
         centre, size, _ = super().units(alpha, span)
-        if not self.weighted:
-            return Units(centre, size, size)
-        weight = self.batch()[1]
-        curvature = self.total(weight.to(size)) / self.total(weight > 0)
-        return Units(centre, size, size * curvature.view_as(size))
+        curvature = self.typical_curvature().to(size).view_as(size) if self.weighted else 1
+        return Units(centre, size, size * curvature)
 
 
 class KnownPixels(Term):
@@ -118,7 +110,7 @@ class KnownPixels(Term):
     homogeneity = 0
     kernel = "known pixels"
     least_at_data = True
-    has_slope = holds_pixels = True
+    has_slope = has_curvature = holds_pixels = True
 
     def __init__(self, data: Array, known: Array) -> None:
         _hold_with_holes(self, data, as_mask(known, "known").float(), "known")
@@ -179,6 +171,13 @@ class Poisson(Term):
     That is the negative log-likelihood, less its smallest value. Weights of about
     ``0.7 / √(mean count)`` suit photographs.
 
+    Parameters
+    ----------
+    counts : array or tensor of shape (..., M, N)
+    background : float, array or tensor, optional
+        The expected count that does not come from u, such as stray light. Then ``u + background``
+        takes the place of u in the formula.
+
     Examples
     --------
     >>> from tgvlib import solve
@@ -189,30 +188,48 @@ class Poisson(Term):
     homogeneity = 1
     kernel = "Poisson"
     least_at_data = True
-    curved = True
+    curved = has_curvature = bends_unevenly = True
+    can_be_centred = False
+    background: Tensor | None = None  # f is the counts less this
 
-    def __init__(self, counts: Array) -> None:
+    def __init__(self, counts: Array, background: Array | None = None) -> None:
         super().__init__(counts, "counts")
         if negative := int((self.f < 0).sum()):
             raise ValueError(
                 f"counts has {negative} negative value(s), which no Poisson process gives. "
-                "Pass the counts before any background was subtracted, or use SquaredError."
+                "Pass the counts as they were measured, and what was subtracted as background."
             )
+        if background is not None:
+            self.background = _checked_background(background, self.f)
+            self.f, self.tensors = self.f - self.background, (*self.tensors, "background")
+            self.pixelwise, self.kernel = False, None
+
+    def _totals(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the expected counts and the measured ones, both with the background."""
+        if self.background is None:
+            return u, self.f
+        return u + self.background, (self.f + self.background).clamp(min=0)
 
     def prox(self, u: Tensor, tau: Tensor) -> Tensor:
         """Return the positive root of ``x² − (u − τ) x − τ f``, in a form that never cancels."""
-        step = tau * self.weight
-        half, product = (u - step) / 2, step * self.f
+        step, (expected, counts) = tau * self.weight, self._totals(u)
+        half, product = (expected - step) / 2, step * counts
         least = torch.finfo(u.dtype).tiny  # the root has no derivative at zero
         larger = (half.square() + product).clamp(min=least).sqrt() + half.abs()
         root = torch.where(half < 0, product / larger, larger)
+        root = root if self.background is None else root - self.background
         return torch.where(self.weight > 0, root, u)
 
     def feasible(self, u: Tensor) -> Tensor:
-        return torch.where(self.weight > 0, u.maximum(1e-12 * self.f), u)
+        least = _NEARLY_NONE * self._totals(u)[1]
+        least = least if self.background is None else least - self.background
+        return torch.where(self.weight > 0, u.maximum(least), u)
 
     def value(self, u: Tensor) -> Tensor:
-        density = u - self.f + self.f.xlogy(self.f) - self.f.xlogy(u)
+        expected, counts = self._totals(u)
+        density = expected - counts + counts.xlogy(counts) - counts.xlogy(expected.clamp(min=0))
+        # A blur by FFT leaves zeros a little below zero.
+        density = density.masked_fill(expected < -_NEARLY_NONE * counts.max(), torch.inf)
         return self.total(torch.where(self.weight > 0, self.weight * density, 0))
 
     def dual_value(self, force: Tensor, limit: Tensor) -> Tensor:
@@ -221,14 +238,70 @@ class Poisson(Term):
         density = self.weight * self.f * (t * force / self.weight).log1p()
         return self.total(torch.where(self.weight > 0, density, 0)).clamp(min=0)
 
+    def curvature(self, u: Tensor) -> Tensor:
+        return self.weight / self._totals(u)[0].clamp(min=_FEWEST)
+
+    def typical_curvature(self) -> Tensor:
+        """Take it where the typical photon is, which on a dark field is far above the mean."""
+        counts = self._totals(self.f)[1].reshape(-1, *self.f.shape[-self.dims :])
+        return self.total(counts).clamp(min=1) / self.total(counts.square()).clamp(min=1)
+
     def units(self, alpha: Tensor, span: float | None = None) -> Units:
-        """Counts cannot be centred, and the curvature is one over the count."""
+        """The curvature is one over the count."""
         centre, size, _ = super().units(alpha, span)
-        mean = per_image(self.batch()[0].to(size).flatten(1).mean(1), size)
-        return Units(0 * centre, size, torch.where(mean > 0, size / mean.where(mean > 0, 1), 1))
+        counts = self._totals(self.f)[1].to(size).reshape(len(size), -1)
+        mean = per_image(counts.mean(1), size)
+        return Units(centre, size, torch.where(mean > 0, size / mean.where(mean > 0, 1), 1))
+
+    def in_units(self, units: Units) -> Term:
+        term = super().in_units(units)
+        if self.background is not None:
+            assert isinstance(term, Poisson)
+            term.background = self.background.reshape(term.f.shape) / units.range
+        return term
 
     def after_rounding(self, u: Tensor) -> Tensor:
-        return u.clamp(min=0)
+        return u.clamp(min=0) if self.background is None else u
+
+
+class _Burnt(Term):
+    """Where a pixel is `burnt` out, the data says only that u is at least so bright."""
+
+    burnt: Tensor
+    tensors = (*Term.tensors, "burnt")
+    kernel, has_slope, bends_unevenly = None, False, True
+
+    def _is_free(self, u: Tensor) -> Tensor:
+        return (self.burnt > 0) & (u >= self.f)
+
+    def prox(self, u: Tensor, tau: Tensor) -> Tensor:
+        return torch.where(self._is_free(u), u, super().prox(u, tau))
+
+    def value(self, u: Tensor) -> Tensor:
+        return super().value(torch.where(self._is_free(u), self.f, u))
+
+    def curvature(self, u: Tensor) -> Tensor:
+        return super().curvature(u).masked_fill(self._is_free(u), 0)
+
+
+class BurntSquares(_Burnt, SquaredError):
+    """`SquaredError` with burnt-out pixels, to stand behind a blur."""
+
+
+class BurntCounts(_Burnt, Poisson):
+    """`Poisson` with burnt-out pixels, likewise."""
+
+
+def _checked_background(background: Array, counts: Tensor) -> Tensor:
+    values = move(as_tensor(background, "background"), counts.device, counts.dtype)
+    if values.shape != counts.shape[counts.ndim - values.ndim :]:
+        raise ValueError(
+            f"background has shape {tuple(values.shape)}, and counts {tuple(counts.shape)}. "
+            "Pass one number, or one per pixel."
+        )
+    if not (values.isfinite() & (values >= 0)).all():
+        raise ValueError("background has negative, NaN or infinite values. Pass zero or more.")
+    return values.expand_as(counts)
 
 
 def _room(term: Term, force: Tensor) -> Tensor:
@@ -239,7 +312,9 @@ def _room(term: Term, force: Tensor) -> Tensor:
 
 def _hold_with_holes(term: Term, data: Array, weight: Tensor, name: str) -> None:
     """Give a term the data where it has weight, and a guess for the rest."""
-    images = as_field(data, "data", term.takes_complex)
+    values = as_tensor(data, "data", term.takes_complex)
+    images = as_field(as_rows(values), "data", term.takes_complex)
+    weight = as_rows(weight) if values.ndim == 1 else weight
     if weight.ndim < 2 or weight.shape != images.shape[-weight.ndim :]:
         raise ValueError(
             f"{name} has shape {tuple(weight.shape)}, and the data {tuple(images.shape)}. "
@@ -254,7 +329,7 @@ def _hold_with_holes(term: Term, data: Array, weight: Tensor, name: str) -> None
         raise ValueError(f"{name} hides every pixel of an image. Keep at least one.")
     require_finite(f[known], "data, where it counts,")
     term.hold(data, fill(f, known).view(images.shape))
-    term.weight, term.weighted = weight, True
+    term.weight, term.weighted, term.shape = weight, True, values.shape
 
 
 def fill(f: Tensor, known: Tensor) -> Tensor:

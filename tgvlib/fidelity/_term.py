@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from .._common.arrays import Array, as_images, per_image, wide
+from .._common.arrays import Array, as_images, as_tensor, per_image, wide
 from .._common.devices import move
 
 if TYPE_CHECKING:
-    from ._least_squares import Operator
+    from ._operator import Operator
 
 _TYPICAL_WEIGHT = 0.05  # in the solver's units: fitted to the fastest solves on photographs
 
@@ -48,8 +48,9 @@ class DataTerm:
     takes_complex = False
 
     def __init__(self, data: Array, name: str = "data") -> None:
-        self.f = as_images(data, name, self.takes_complex)
-        self.given, self.shape = data, self.f.shape  # results are of this kind and shape
+        values = as_tensor(data, name, self.takes_complex)
+        self.f = as_images(as_rows(values), name, self.takes_complex)
+        self.given, self.shape = data, values.shape  # results are of this kind and shape
 
     def prox(self, u: Tensor, tau: Tensor) -> Tensor:
         """Return the x that minimises ``G(x) + Σ (x − u)² / 2τ``. τ may differ between pixels."""
@@ -61,6 +62,11 @@ class DataTerm:
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(images of shape {tuple(self.f.shape)})"
+
+
+def as_rows(values: Tensor) -> Tensor:
+    """Return a vector of measurements, which an operator may give, as an image of one row."""
+    return values[None] if values.ndim == 1 else values
 
 
 class Units(NamedTuple):
@@ -112,17 +118,23 @@ class Term(DataTerm):
     tensors: tuple[str, ...] = ("f", "weight")  # all that has an entry for each image
     dims = 2  # how many of the last axes make one image
     weighted = False  # whether the weight of each pixel was given
-    pixelwise = True  # whether G is a sum over pixels, of which those without weight are left alone
+    pixelwise = True  # whether f and `weight` say all about a pixel, so that it can lie on a canvas
+    separable = True  # whether G is a sum over pixels, so that a box only clips its `prox`
+    can_be_centred = True  # whether G stays as it is when u and f get the same offset
     least_at_data = False  # whether f itself minimises G, so that a plane needs no iteration
     curved = False  # whether G bends upwards at every pixel that has weight
+    has_curvature = False  # whether it has `curvature`, which plug-and-play needs
+    bends_unevenly = False  # whether that depends on u
     holds_pixels = False  # whether G is a constraint, which holds some pixels at the data
     has_slope = False  # whether it has `slope` and `prox_derivative`, which Algorithm 2 needs
     runs_users_code = False  # whose answers may change once the solve is over
     kernel: str | None = None  # the name of `prox` in the fused kernels, if they have it
-    operator: "Operator | None" = None  # if there is one, f is only a first guess
+    operator: "Operator | None" = None  # the B of G(u) = H(Bu). Then f is only a first guess,
+    inner: "Term | None" = None  # and this is H
 
     def __init__(self, data: Array, name: str = "data") -> None:
-        self.hold(data, as_images(data, name, self.takes_complex))
+        super().__init__(data, name)
+        self.weight = self.f.real.new_ones(()).expand_as(self.f)
 
     def hold(self, given: Array, f: Tensor) -> None:
         """Keep the data, with a weight of 1. Results are of the kind of `given`."""
@@ -150,6 +162,15 @@ class Term(DataTerm):
         """Apply the derivative of `prox` to U, if that is the same at every u."""
         raise TypeError("Algorithm 2 needs an affine proximal map. Use SquaredError.")
 
+    def curvature(self, u: Tensor) -> Tensor:
+        """Return the weights of the squared error that has the same slope as G at u."""
+        return self.weight
+
+    def typical_curvature(self) -> Tensor:
+        """Return the mean (B,) of those weights, where there are any."""
+        weight = self.batch()[1]
+        return self.total(weight) / self.total(weight > 0)
+
     def total(self, density: Tensor) -> Tensor:
         """Return the sum over each image."""
         return density.sum(list(range(-self.dims, 0)))
@@ -166,6 +187,7 @@ class Term(DataTerm):
             some = f.flatten(1).gather(1, weight.flatten(1).argmax(1, keepdim=True))
             f = torch.where(weight > 0, f, per_image(some, f))
         centre, size, _ = Units.of(f, span)
+        centre = centre if self.can_be_centred else 0 * centre
         return Units(centre, size, torch.where(alpha > 0, alpha / _TYPICAL_WEIGHT, 1))
 
     def in_units(self, units: Units) -> "Term":
@@ -189,7 +211,7 @@ class Term(DataTerm):
     @property
     def requires_grad(self) -> bool:
         """Whether anything that the term was made of asks for a gradient."""
-        measured = self.operator is not None and self.operator.y.requires_grad
+        measured = self.inner is not None and self.inner.requires_grad
         return measured or any(getattr(self, name).requires_grad for name in self.tensors)
 
     def batch(self) -> tuple[Tensor, Tensor]:
@@ -216,13 +238,14 @@ class Term(DataTerm):
         term = copy.copy(self)
         for name in self.tensors:
             setattr(term, name, function(getattr(self, name)))
-        if self.operator:
-            term.operator = self.operator.map(function)
+        term.inner = self.inner and self.inner.map(function)
         return term
 
     def take(self, images: Tensor | slice) -> Self:
         """Return the term for some images of a flat batch."""
-        return self.map(lambda x: x[images])
+        term = self.map(lambda x: x[images])
+        term.inner = self.inner and self.inner.take(images)
+        return term
 
     def to(self, device: torch.device, dtype: torch.dtype) -> Self:
         """Return the term on another device or in another precision."""
@@ -230,4 +253,6 @@ class Term(DataTerm):
 
     def detach(self) -> Self:
         """Return the same term outside autograd."""
-        return self.map(Tensor.detach)
+        term = self.map(Tensor.detach)
+        term.inner = self.inner and self.inner.detach()
+        return term

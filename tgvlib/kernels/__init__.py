@@ -3,8 +3,8 @@
 From the bottom up: `_vectors` is a small language for vector code, `_layout` says where each
 number lives, `_banks` and `_stages` write one row of an iteration in that language, `_compile`
 turns it into cached machine code, `_wavefront` orders the rows, and `_iteration` is the way in.
-`_fixed_count` takes a fixed count of iterations, there and back. `_fft` and `_blur` are
-written in the same language.
+`_fixed_count` takes a fixed count of iterations, there and back. `_fft` is written in the same
+language.
 """
 
 from ._fixed_count import Schedule, fused_count

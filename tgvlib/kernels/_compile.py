@@ -12,7 +12,6 @@ from numba.core import event
 from numba.core.ccallback import CFunc
 from numba.extending import intrinsic
 
-from ._blur import correlate
 from ._fft import PASSES, Transform
 from ._layout import Bank, Spec, keep_on_disk, processor
 from ._row import Row
@@ -32,9 +31,6 @@ def _emit(typing_context: Any, text: Any, stage: Any, i: Any, entries: Any, scra
         code = Code(builder, itemsize, processor().vector_bytes // itemsize)
         chosen, i, address, scratch = (Index(code, argument) for argument in arguments[1:])
         entries = code.integers_at(address)
-        if spec == "blur":
-            correlate(code, entries, i)
-            return
         for number in PASSES if spec == "fft" else STAGES:
             with code.when(chosen.test("==", int(number))):
                 if spec == "fft":
@@ -75,11 +71,6 @@ def row_function(spec: Spec) -> CFunc:
 def fft_function(itemsize: int) -> CFunc:
     """Return the compiled function that runs any pass of the FFT on any block."""
     return _compiled(json.dumps([itemsize, "fft"]))
-
-
-def blur_function(itemsize: int) -> CFunc:
-    """Return the compiled function that correlates any block of rows with any taps."""
-    return _compiled(json.dumps([itemsize, "blur"]))
 
 
 @functools.cache

@@ -7,10 +7,8 @@ import torch
 from torch import Tensor
 
 from .._common.arrays import varies
-from ..fidelity import Map, Operator
 from ..problem import Coupling, Loss, Problem, State, Steps
-from ._blur import MOST_TAPS, BlurGradient
-from ._compile import blur_function, row_function
+from ._compile import row_function
 from ._fourier import FourierStep
 from ._layout import Bank, Entry, Scalars, Spec, Stage, addresses, aligned_zeros
 from ._wavefront import Sweeper, thread_count, threads_if_free
@@ -37,6 +35,7 @@ class FusedIteration:
         state: State,
         loss: Loss | None,
         adjoint: State,
+        coupling: Coupling | None = None,
         backwards: bool = False,
     ) -> None:
         self.problem, self.loss, canvas, f = problem, loss, problem.canvas, problem.G.f
@@ -54,6 +53,7 @@ class FusedIteration:
             maps_L=maps["alpha_L"],
             maps_K=maps["alpha_K"],
             backwards=backwards,
+            boxed=problem.box is not None,
         )
         self._places = spec.fields()
         (B, *sides, Q), count, dtype = f.shape, sum(map(len, self._places.values())), f.real.dtype
@@ -86,25 +86,17 @@ class FusedIteration:
         self._sweeper = Sweeper(function, self._entries, sides[0], scratch, *sides[1:])
         self._fourier: FourierStep | None = None
         self._cold = not (loss or any(state.v_L.stride()) or any(state.v_K.stride()))
-        self._coupling = None
-        if problem.operator:
-            self._coupling = Coupling(problem, state, loss, adjoint, self._gradient)
-        own = f.clone() if spec.is_complex and self._coupling else self._field("f")[:, 0]
+        self.coupling = coupling
+        own = f.clone() if spec.is_complex and self.coupling else self._field("f")[:, 0]
         self._data = own, self._field("offset")[:, 0] if loss else None
 
-    def _gradient(self, operator: Operator) -> Map:
-        if operator.psf is None or operator.psf.numel() > MOST_TAPS:
-            return operator.gradient
-        function = blur_function(self._spec.itemsize).address
-        return BlurGradient(function, operator.psf, operator.y, self._threads)
-
     def _couple(self, rho: float) -> None:
-        if self._coupling and self._spec.is_complex:
+        if self.coupling and self._spec.is_complex:
             u = torch.complex(*(part.u for part in self._views))
-            self._coupling.ascend(u, u, rho, *self._data)
+            self.coupling.ascend(u, u, rho, *self._data)
             self._store("f", self._data[0])
-        elif self._coupling:
-            self._coupling.ascend(self.state.u, self.adjoint.u, rho, *self._data)
+        elif self.coupling:
+            self.coupling.ascend(self.state.u, self.adjoint.u, rho, *self._data)
 
     def _field(self, name: str, copy: int = 0) -> Tensor:
         """Return a view (B, fields, *size) of the buffer."""
@@ -185,6 +177,7 @@ class FusedIteration:
         see `Scalars`.
         """
         problem = self.problem
+        low, high = (steps.tau_u,) * 2 if problem.box is None else problem.box.unbind(1)
         scalars = Scalars(
             *steps[:4],
             sigma=steps.sigma.select(1, 0).flatten(1)[:, 0],
@@ -192,6 +185,8 @@ class FusedIteration:
             threshold_L=shrink * steps.tau_L * (1 if self._spec.maps_L else problem.alpha1),
             threshold_K=shrink * steps.tau_K * (1 if self._spec.maps_K else problem.alpha0),
             settled=torch.full_like(steps.tau_u, settled),
+            low=low,
+            high=high,
         )
         self._scalars[:, : len(scalars)] = torch.stack([x.flatten() for x in scalars], 1)
         self._entries[:, Entry.SPECTRAL] = steps.spectral
@@ -199,7 +194,7 @@ class FusedIteration:
         with threads_if_free(self._threads):
             if steps.spectral:
                 self._run_spectral(steps, count, fitted)
-            elif self._coupling:
+            elif self.coupling:
                 for _ in range(count):
                     self._couple(steps.rho)
                     self._sweep(_ITERATION)

@@ -60,6 +60,8 @@ class Scalars(NamedTuple):
     threshold_L: Tensor  # τ α, or where α is a map, τ alone
     threshold_K: Tensor
     settled: Tensor  # 1 if v is relaxed from where its force took it, and 0 if from where it was
+    low: Tensor  # the ends of the box, if there is one
+    high: Tensor
     # One over the spacing of each axis follows.
 
 
@@ -100,6 +102,7 @@ class Spec(NamedTuple):
     maps_L: int  # how many maps α1 has: none, one, or one for each filter
     maps_K: int
     backwards: bool = False  # whether the adjoint state adds up the gradient of the maps
+    boxed: bool = False  # whether u is clipped
 
     @property
     def copies(self) -> int:

@@ -168,6 +168,13 @@ def _prox(fidelity: str, z: list[Vector], f: Vector, step: Vector, weight: Vecto
     return [f.plus(z[0] - f, damping), *(Z * damping for Z in z[1:])]
 
 
+def _clip(z: list[Vector], low: Vector, high: Vector) -> list[Vector]:
+    """Clip z[0], and apply the derivative of that to z[1]."""
+    below, above, zero = low > z[0], z[0] > high, low.code.constant(0)
+    rest = (below.choose(zero, above.choose(zero, Z)) for Z in z[1:])
+    return [below.choose(low, above.choose(high, z[0])), *rest]
+
+
 def _descend_u(row: Row) -> None:
     """``u = prox(u − τ D*w)``."""
     tau, rho = row.scalar("tau_u"), row.scalar("rho")
@@ -182,6 +189,8 @@ def _descend_u(row: Row) -> None:
         new = _prox(row.spec.fidelity, z, f[x], tau, weight[x])
         if row.spec.is_complex:
             new[1:] = _prox(row.spec.fidelity, z[1:], row.field("f", 1)[x], tau, weight[x])
+        if row.spec.boxed:
+            new = _clip(new, row.scalar("low"), row.scalar("high"))
         for u, a, b in zip(us, old, new, strict=True):
             u[x] = a.plus(rho, b - a)
     row.wrap(us, 1)

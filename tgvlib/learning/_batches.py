@@ -73,23 +73,19 @@ class Batches:
         f, wanted = (((x - centre) / self.scale).float() for x in (inputs, targets))
         self.plain = not (term.weighted or term.operator)
         self.force = self.scale  # the weights' unit
-        operator = None
         if not self.plain:
             alpha = torch.full_like(centre, min(inner.alpha1, inner.alpha0))
             units = term.units(alpha, self.scale)
             self.force = float(units.force.mean())
             units = Units(centre, units.range, torch.full_like(units.force, self.force))
-            if term.operator:
-                operator = term.in_units(units).to(f.device, f.dtype).operator
-        if term.weighted:
-            weight = weight * (self.scale / self.force)
-        whole = SquaredError.unchecked(f, weight, operator)
+        whole = SquaredError.unchecked(f, weight) if self.plain else term.in_units(units)
         self.pairs = [
             (whole.take(images).to(inner.device, f.dtype), move(wanted[images], inner.device))
             for images in own
         ]
         self.centres = [move(centre[images], inner.device, f.dtype) for images in own]
         self.warm: dict[int, tuple[State, State]] = {}
+        self.q: dict[int, tuple[Tensor, ...]] = {}  # an operator's part of both warm states
 
     def state_dict(self) -> dict[str, Tensor]:
         """Return the warm states, as a checkpoint names them."""
@@ -98,6 +94,10 @@ class Batches:
             for batch, states in self.warm.items()
             for which, state in enumerate(states)
             for name, field in state._asdict().items()
+        } | {
+            f"warm/{batch}/{which}/q": q
+            for batch, both in self.q.items()
+            for which, q in enumerate(both)
         }
 
     def load_state_dict(self, tensors: Mapping[str, Tensor]) -> None:
@@ -110,6 +110,9 @@ class Batches:
         for batch in range(len(self.pairs)):
             if f"warm/{batch}/0/u" in tensors:
                 self.warm[batch] = state(batch, 0), state(batch, 1)
+            if f"warm/{batch}/0/q" in tensors:
+                both = (tensors[f"warm/{batch}/{which}/q"] for which in range(2))
+                self.q[batch] = tuple(q.to(self.inner.device) for q in both)
 
     def check_memory(self, n_k: int, n_l: int, size: int) -> None:
         """Refuse a training whose warm states would not fit."""
@@ -154,19 +157,20 @@ class Batches:
         problem = Problem.from_tensors(G, alpha1, alpha0, K, L, inner.boundary, inner.spacing)
         state, adjoint = self.warm.get(batch, (problem.start(), problem.zeros()))
         steps = self._steps(problem)
-        planned = inner.steps * inner.iterations
+        planned, q = inner.steps * inner.iterations, self.q.get(batch, ())
         loss = Loss.towards(target, problem.canvas)
         if callable(inner.objective):
             # Algorithm 2 needs the loss's gradient, so the state goes ahead to where it is taken.
-            ahead = start(inner.backend, problem, state, planned=planned)
+            ahead = start(inner.backend, problem, state, planned=planned, q=q)
             self._run(ahead, steps, batch)
-            state = ahead.state
+            state, q = ahead.state, ahead.coupling.q if ahead.coupling else ()
             after, slope = self._own_loss(problem.canvas.crop(state.u), batch)
             loss = Loss(problem.zeros().u, problem.canvas.share(slope))
-        iteration = start(inner.backend, problem, state, loss, adjoint, planned)
+        iteration = start(inner.backend, problem, state, loss, adjoint, planned, q)
         self._run(iteration, steps, batch)
         if inner.schedule != "fresh":
             self.warm[batch] = iteration.state, iteration.adjoint
+            self.q[batch] = iteration.coupling.q if iteration.coupling else ()
 
         u = problem.canvas.crop(iteration.state.u)
         errors = [(x - target).square().flatten(1).sum(1)[:, None] for x in (u, G.f)]

@@ -16,7 +16,7 @@ from .._common.files import PathLike
 from .._common.provenance import digest, hardware
 from .._common.training import Checkpoint, History, cosine_decay, join_ranks, train
 from ..constraints import project
-from ..fidelity import DataTerm, Operator, SquaredError, Term, term_and_spacing
+from ..fidelity import Blur, DataTerm, Operator, SquaredError, Term, term_and_spacing
 from ..grid import pairs
 from ..metrics import mse
 from ..schemes import Scheme, as_numpy, check_bank_size, get_scheme, handcrafted
@@ -414,10 +414,10 @@ def _checked_pairs(
     term = term.detach()
     if term.f.is_complex():
         raise TypeError(f"{role}inputs is complex. Learn on real images, such as the magnitudes.")
-    if term.kernel != SquaredError.kernel:
+    if (term.inner or term).kernel != SquaredError.kernel:
         raise TypeError(
-            f"learn cannot differentiate through {term.name}. Pass images, SquaredError "
-            "(with zero weights for holes), Blurred or LeastSquares."
+            f"learn cannot differentiate through {(term.inner or term).name}. Pass images or a "
+            "SquaredError (with zero weights for holes), by itself or behind an operator."
         )
     f, wanted = term.f, as_images(targets, f"{role}targets")
     if f.shape != wanted.shape:
@@ -447,12 +447,13 @@ def _fingerprints(
     term: Term, targets: Tensor, objective: Objective, device: torch.device
 ) -> dict[str, Any]:
     """Return a hash of each array. A function has none, so it is known by its response."""
-    (f, weight), operator = term.batch(), term.operator
+    (f, weight), operator, inner = term.batch(), term.operator, term.inner
     found: dict[str, Any] = {"inputs": digest(f), "targets": digest(targets)}
     parts = [weight] if term.weighted else []
-    if operator:
-        parts += [part for part in (operator.y.real, operator.psf) if part is not None]
-        found["operator's response"] = _response(operator, f[:1])
+    if operator and inner:
+        parts += [inner.f.real, *([inner.weight] if inner.weighted else [])]
+        parts += [operator.psf] if isinstance(operator, Blur) and term.dims == 2 else []
+        found["operator's response"] = _response(operator, inner.f[:1], f[:1])
     if parts:
         found["data term"] = [term.name, *map(digest, parts)]
     if callable(objective):
@@ -462,8 +463,8 @@ def _fingerprints(
     return found
 
 
-def _response(operator: Operator, image: Tensor) -> list[float]:
+def _response(operator: Operator, y: Tensor, image: Tensor) -> list[float]:
     probe = torch.from_numpy(np.random.default_rng(0).standard_normal(image.shape))
     probes = torch.cat([probe, probe.square()]).to(image)
-    answers = operator.adjoint(operator.forward(probes) - operator.y[:1])
+    answers = operator.adjoint(operator.forward(probes) - y)
     return (answers.flatten(1) @ probes.flatten(1).T).flatten().tolist()

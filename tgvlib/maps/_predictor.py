@@ -26,14 +26,16 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from .._common.arrays import per_image
+from .._common.colour import basis_of, mixed
 from .._common.devices import computing_on
 from .._common.files import PathLike, read_archive, write_archive
 from ..fidelity import SquaredError, Term
-from ..nn import TGV
 from ..noise import BANDS, SHARES, Noise
 from ..problem import Problem
 from ..schemes import Scheme
 from ..solver import FixedCount
+from ..solver._layer import TGV
 from ._network import Network
 
 SHIPPED, FOLDER = ("default", "best"), Path(__file__).parents[1] / "data/predictors"
@@ -42,6 +44,7 @@ NUMBERS = 3 * (len(SHARES) * len(BANDS) + 1) + 2
 _FLOOR = 0.01  # of the unit, which keeps the logarithm of an empty band finite
 _FAINTEST = 1e-3  # of the range: for the predictor, all noise below this is alike
 _ROUNDING = 1e-8  # of the range: noise below this is lost in float32
+MIRRORED = 4  # pixels. A short count leaves noise at the edge of the canvas, so that moves out
 
 
 class Description(NamedTuple):
@@ -148,14 +151,7 @@ class Predictor(nn.Module):
 
     def forward(self, planes: Tensor, numbers: Tensor, iterations: int | None = None) -> Tensor:
         """Return the denoised planes."""
-        (alpha1, alpha0), results = self.maps(planes, numbers), []
-        parts = [slice(1), slice(1, 3)] if planes.shape[1] == 3 else [slice(None)]
-        for part, solver in zip(parts, self.solvers(iterations), strict=False):
-            f = planes[:, part].flatten(0, 1)
-            G = SquaredError.unchecked(f)
-            u = self.solve(G, alpha1[:, part], alpha0[:, part], solver)
-            results.append(u.unflatten(0, (len(planes), -1)))
-        return torch.cat(results, 1)
+        return self._solved(planes, *self.maps(planes, numbers), self.solvers(iterations))
 
     def start_from(self, other: nn.Module) -> None:
         """Copy every parameter that another model has under the same name and in the same shape."""
@@ -180,6 +176,41 @@ class Predictor(nn.Module):
         write_archive(path, _KIND, _VERSION, arrays, notes, compressed=True)
 
     # The rest serves the library, and is no part of the public interface.
+
+    def denoised(
+        self, images: Tensor, sigma: Tensor, solvers: list[FixedCount] | None = None
+    ) -> Tensor:
+        """Remove white noise of the levels (B,) from grey or colour images (B, C, H, W)."""
+        low, high = images.flatten(1).aminmax(dim=1)
+        unit = sigma.maximum(_ROUNDING * (high - low)).clamp(min=torch.finfo(sigma.dtype).tiny)
+        share = (unit / (high - low).maximum(unit) + _FAINTEST).log() + 4
+        white = (1.0,) * images.shape[1]
+        numbers = images.new_tensor(describe(Noise(white, white, None, white, 0, 1), 1).numbers)
+        numbers = numbers.repeat(len(images), 1)
+        numbers[:, -2] = share
+
+        unit, basis = per_image(unit, images), basis_of(images[0])
+        centred = (images - images.mean((2, 3), keepdim=True)) / unit
+        planes = mixed(basis, centred.transpose(0, 1)).transpose(0, 1).float()
+        rim = min(MIRRORED, *(side - 1 for side in images.shape[2:]))
+        f, alpha1, alpha0 = (
+            F.pad(x.flatten(1, -3), [rim] * 4, mode="reflect").unflatten(1, x.shape[1:-2])
+            for x in (planes, *self.maps(planes, numbers.float()))
+        )
+        change = self._solved(f, alpha1, alpha0, solvers or self.solvers()) - f
+        change = change.narrow(2, rim, images.shape[2]).narrow(3, rim, images.shape[3])
+        # Adding the change keeps the digits of the data.
+        return images + unit * mixed(basis.T, change.transpose(0, 1)).transpose(0, 1)
+
+    def _solved(
+        self, planes: Tensor, alpha1: Tensor, alpha0: Tensor, solvers: list[FixedCount]
+    ) -> Tensor:
+        parts, results = [slice(1), slice(1, 3)] if planes.shape[1] == 3 else [slice(None)], []
+        for part, solver in zip(parts, solvers, strict=False):
+            G = SquaredError.unchecked(planes[:, part].flatten(0, 1))
+            u = self.solve(G, alpha1[:, part], alpha0[:, part], solver)
+            results.append(u.unflatten(0, (len(planes), -1)))
+        return torch.cat(results, 1)
 
     def solver(self, iterations: int | None = None, backend: str = "auto") -> FixedCount:
         """Return the iteration, which the tiles of an image may share."""

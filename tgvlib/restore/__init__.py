@@ -7,12 +7,14 @@ Every call takes the same four steps, and brings only its data term.
 3. Solve for the luminance and the chrominances, and for a large image tile by tile.
 4. Put the result back into the form in which the image came.
 
+`reconstruct` takes a data term in place of an image, and `deblur` is that call with a blur.
 What was chosen goes to the logger "tgvlib.restore", at the level DEBUG.
 """
 
 from ._deblur import deblur
 from ._denoise import WeightMaps, automatic_settings, denoise, weight_maps
 from ._inpaint import inpaint
+from ._reconstruct import reconstruct
 from ._weights import Settings
 
 __all__ = [
@@ -22,5 +24,6 @@ __all__ = [
     "deblur",
     "denoise",
     "inpaint",
+    "reconstruct",
     "weight_maps",
 ]

@@ -1,29 +1,46 @@
-"""Undoing a known blur, with the data term ``½ |psf ∗ u − f|²``."""
+"""Undoing a known blur in an image as it comes: `reconstruct`, with the camera's own faults.
 
-import math
+The scene goes on beyond the frame, highlights burn out, and the noise may be that of counts.
+"""
+
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple, Self
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from .._common.arrays import Array, Lengths, Spacing, Weight, as_tensor, within
+from .._common.arrays import Array, Lengths, Spacing, Weight, as_tensor, per_image
 from .._common.colour import split
-from .._common.devices import Device, move
+from .._common.devices import Device, choose_device, move
 from .._common.files import PathLike
 from .._common.progress import counted
 from .._common.warnings import advise
-from ..fidelity import Blurred, checked_psf, rough_inverse
-from ..noise import Noise, level_behind_a_blur
+from ..fidelity import (
+    Blurred,
+    BurntCounts,
+    BurntSquares,
+    Poisson,
+    SquaredError,
+    Term,
+    check_mode,
+    checked_psf,
+)
+from ..maps import Predictor
+from ..noise import Noise
+from ..problem import Box, checked_box
 from ..schemes import Scheme
 from ..solver import MAX_ITER, Options
+from ._predicted import predictor_for
 from ._prepare import groups_of, joined, measure, prepare, put_back, range_of
-from ._solve import Tile, solve_planes
-from ._weights import Request, choose
+from ._reconstruct import LEAST_NOISE, behind_a_blur, range_without_outliers, reconstructed
+from ._solve import Side, Tile, check_tile, in_tiles, solve_planes, tile_side
+from ._weights import Request, Settings, choose, log_settings
 
-_LEAST_NOISE = 1e-3  # of the range, which deblurring assumes if it can see none
 _LOOSE_TOL = 1e-2  # a tenth of it gives the same PSNR, and takes longer
-_LEAST_COVERED, _FULL = 0.05, 0.8  # shares of the pixels that are not blank
-_ROUNDS, _PER_MISFIT = 20, 3  # of conjugate gradients, and the σ for each unit of what they leave
+_NEARLY_WHITE = 0.015  # of the range: by so much a JPEG lets a burnt-out area ripple
+_SEAM = 0.01  # of the range: a step between two tiles that is lost in what deblurring leaves
 
 
 def deblur(
@@ -32,42 +49,66 @@ def deblur(
     alpha1: Weight | None = None,
     alpha0: Weight | None = None,
     *,
+    mode: str = "open",
     sigma: Weight | None = None,
+    maps: Predictor | PathLike | bool | None = None,
+    box: Box = None,
     scheme: Scheme | PathLike | None = None,
     boundary: str = "free",
     channel_axis: int | None = None,
     tol: float | None = None,
     max_iter: int = MAX_ITER,
     backend: str = "auto",
+    tile: Side = "auto",
     progress: bool = True,
     device: Device = None,
     strength: Weight = 1.0,
     spacing: Lengths = None,
 ) -> Array:
-    """Return the minimiser of ``½ |psf ∗ u − image|² + TGV(u)``.
+    """Undo a known blur. This is `reconstruct` for `fidelity.Blurred`, on images as they come.
+
+    If you name `alpha1`, the result is the minimiser of ``½ |psf ∗ u − image|² + TGV(u)``.
+    Otherwise a burnt-out pixel says only that the blurred scene is at least so bright there. And
+    unless you give `sigma`, counted photons are recognised, get the Poisson term, and give no
+    value below their dark level.
 
     Parameters
     ----------
     psf : array or tensor with two axes, or three for a volume
-        The blur, which acts on every channel as ``scipy.ndimage.convolve(u, psf, mode="reflect")``.
-        It is used as it is, so it should sum to 1, and have its centre in the middle.
+        The blur, which acts on every channel as `scipy.ndimage.convolve` does. It is used as it
+        is, so it should sum to 1, and have its centre in the middle.
+    mode : {"open", "reflect", "wrap"}
+        What was blurred in from beyond the frame. With "open" it is more of the scene, which is
+        solved for too, and cut off. The others suit a blur that SciPy simulated with that mode.
     sigma : float or map, optional
         The standard deviation of white noise. By default it is measured in the band where the blur
-        stops passing the scene, with an allowance for the error of the blur and of the mirrored
-        border. It is then at least a thousandth of the image's range.
+        stops passing the scene, with an allowance for the error of the blur. It is then at least a
+        thousandth of the image's range.
+    maps : "default", "best", False, path or Predictor, optional
+        The predictor for plug-and-play. With False, each plane gets one weight: that of
+        ``denoise(maps=False)``, times the Euclidean norm of `psf`. So it does wherever `denoise`
+        takes no predictor, and if you give `tol`, `boundary`, or a map as `sigma` or `strength`.
+    box : (low, high), optional
+        As for `solve`, on the scale of the float image.
     tol : float, optional
-        As for `solve`. By default it is 0.01, or 0.001 if you give a weight or want a gradient.
+        As for `solve`, within the frame. By default it is 0.01 for one automatic weight, and 0.001
+        if you give a weight or want a gradient.
     boundary, max_iter, backend, progress, device, spacing
         As for `solve`.
-    image, alpha1, alpha0, scheme, channel_axis, strength
-        As for `denoise`. The default weights are those of ``maps=False``, times the Euclidean norm
-        of `psf`. Where `strength` is 0, the blur is inverted with nothing to hold the noise back.
+    image, alpha1, alpha0, scheme, channel_axis, strength, tile
+        As for `denoise`. Where `strength` is 0, the blur is inverted with nothing to hold the
+        noise back.
 
     Examples
     --------
     >>> deblur([[0, 0, 0.5, 1, 1, 1]], [[0.5, 0.5]], 1e-3, 1).round(1) + 0
     array([[0., 0., 0., 1., 1., 1.]])
     """
+    check_mode(mode)
+    check_tile(tile)
+    taps = as_tensor(psf, "psf")
+    if spacing is None and taps.ndim == 3 == np.ndim(image) - (channel_axis is not None):
+        spacing = 1.0, 1.0, 1.0
     options = Options(
         boundary=boundary,
         tol=Options.tol if tol is None else tol,
@@ -79,29 +120,169 @@ def deblur(
     )
     cell = Spacing.of(spacing)
     channels, gaps = prepare(image, channel_axis, cell)
-    taps = move(as_tensor(psf, "psf"), channels.device, channels.dtype)
-    taps = checked_psf(taps, channels.shape[1:])
-    fixed = taps.detach()
-    _check_psf(fixed)
+    taps = checked_psf(move(taps, channels.device, channels.dtype), channels.shape[1:])
+    _check_psf(taps.detach())
+    taps = taps.reshape((1,) * (cell.dims - taps.ndim) + taps.shape)
+    options = replace(options, box=checked_box(box, SquaredError.unchecked(channels[:1, :1, :1])))
     request = Request.of(image, channels, cell, alpha1, alpha0, sigma, scheme, strength)
+    obstacles = {
+        "tol or boundary asks for a minimiser": tol is not None or boundary != "free",
+        "sigma or strength is a map, or zero": request.local is not None or not request.strength,
+    }
+    predictor = predictor_for(maps, request, channels, next(filter(obstacles.get, obstacles), None))
     if tol is None and request.may_stop_early(channels, taps):
         options = replace(options, tol=_LOOSE_TOL)
 
-    def data_term(f: Tensor, tile: Tile) -> Blurred:
-        return Blurred(f, taps)
-
     results = []
     for group in counted(groups_of(channels), progress):
-        noise = measure(group, gaps, request)
-        if noise and request.sigma is None:
-            noise = _behind_the_blur(noise, group.detach().cpu(), fixed.cpu())
-        # TGV has to hold back the noise that the adjoint lets through, which is σ times this norm.
-        planes = choose(request, noise, len(group), float(fixed.norm()), _LEAST_NOISE)
-        span = range_of(group) / abs(float(fixed.sum())) if len(group) == 3 else None
-        results.append(
-            solve_planes(group, data_term, planes, options, local=request.local, span=span)
-        )
+        shot = Shot.of(group, gaps, taps, mode, request)
+        own = replace(options, box=shot.box(options.box))
+        if predictor:
+            u = _with_a_predictor(shot, predictor, request, own, tile)
+        else:
+            u = _with_one_weight(shot, request, own, tile)
+        results.append(shot.put_back(u, options.box))
     return put_back(joined(results), image, channel_axis)
+
+
+class Shot(NamedTuple):
+    """One or three blurred channels, and what is known of how they were recorded."""
+
+    data: Tensor  # the channels, or their counts
+    psf: Tensor
+    mode: str
+    seen: Tensor | None  # False where the image is masked
+    noise: Noise | None = None  # white, and as strong as deblurring has to reckon with
+    white: Tensor | None = None  # for each channel, the level from which it is burnt out
+    gain: float = 0  # if the data is counts, the image is ``dark + gain · data``
+    dark: float = 0
+    least: float = 0  # and no count is lower than this
+
+    @classmethod
+    def of(
+        cls, channels: Tensor, gaps: np.ndarray | None, psf: Tensor, mode: str, request: Request
+    ) -> Self:
+        seen = None if gaps is None else torch.from_numpy(~gaps).to(channels.device)
+        if (noise := measure(channels, gaps, request)) is None:
+            return cls(channels, psf, mode, seen)
+        none = (0.0,) * len(channels)
+        if request.sigma is None and noise.photons and request.alpha0 is None:
+            lowest = float(channels.detach().min())
+            gain, dark = np.mean(noise.photons, 0).tolist()
+            dark = min(dark, lowest)
+            counts = (channels - dark) / gain
+            level = float(Poisson(counts.detach()).typical_curvature().mean()) ** -0.5
+            noise = replace(
+                noise,
+                sigma=(level,) * len(channels),
+                camera=none,
+                step=tuple(step / gain for step in noise.step),
+                low=(noise.low - dark) / gain,
+                high=(noise.high - dark) / gain,
+            )
+            least = max(-dark / gain, 0) if lowest >= 0 else 0
+            return cls(counts, psf, mode, seen, noise, _burnt_from(counts), gain, dark, least)
+        if request.sigma is None:
+            planes = enumerate(split(channels.detach().cpu()))
+            levels = (behind_a_blur(noise, f, psf.detach().cpu(), n) for n, f in planes)
+            noise = replace(noise, sigma=tuple(levels), camera=none)
+        return cls(channels, psf, mode, seen, noise, _burnt_from(channels))
+
+    def term(self, f: Tensor, tile: Tile, white: Tensor | None) -> Blurred:
+        """Return the data term for a tile's part f. At a cut, the scene goes on."""
+        H: Term
+        if white is None:
+            H = Poisson(f) if self.gain else SquaredError(f)
+        else:
+            H = BurntCounts(f) if self.gain else BurntSquares(f)
+            H.burnt = (f >= white).to(f)
+        if self.seen is not None and (seen := tile.cut(self.seen)).any():
+            H.weight, H.weighted = seen.to(f).expand_as(f), True
+        modes = []
+        for (first, stop), side in zip(tile.box, self.data.shape[1:], strict=True):
+            ends = first == 0, stop == side
+            if tile.wraps or self.mode == "wrap":
+                ends = (all(ends),) * 2
+            modes.append((self.mode if ends[0] else "open", self.mode if ends[1] else "open"))
+        return Blurred.with_sides(H, self.psf, modes)
+
+    def box(self, box: Box) -> Box:
+        """Return the caller's box for the data. A blur that sums to S makes u that much darker."""
+        if not self.gain:
+            return box
+        low, high = box or (-np.inf, np.inf)
+        offset = self.dark / float(self.psf.detach().sum())
+        return max((low - offset) / self.gain, self.least), (high - offset) / self.gain
+
+    def put_back(self, u: Tensor, box: Box) -> Tensor:
+        """Return the restored channels, given the solution for `data`."""
+        if not self.gain:
+            return u
+        u = self.dark / self.psf.sum() + self.gain * u
+        u = u.clamp(min=0) if self.least else u  # which rounding may have missed
+        return u.clamp(*box) if box else u
+
+
+def _burnt_from(channels: Tensor) -> Tensor | None:
+    """Return each channel's level (C, 1, 1) of white, if values pile up at the top of any."""
+    values = channels.detach().flatten(1)
+    low, top = values.aminmax(dim=1, keepdim=True)
+    white = top - _NEARLY_WHITE * (top - low)
+    at_the_top = (values == top).sum(1)
+    piled_up = (at_the_top >= 4) & (3 * at_the_top > (values >= white).sum(1)) & (top > low)[:, 0]
+    white = white[:, 0].masked_fill(~piled_up, torch.inf)
+    return per_image(white, channels) if piled_up.any() else None
+
+
+def _settings(shot: Shot, request: Request) -> list[Settings]:
+    """TGV has to hold back the noise that the adjoint lets through: σ times the norm of the psf."""
+    gain = float(shot.psf.detach().norm())
+    if shot.gain and shot.noise:  # the Poisson term is a squared error over the variance
+        gain /= shot.noise.sigma[0] ** 2
+    planes = choose(request, shot.noise, len(shot.data), gain, LEAST_NOISE)
+    return [plane._replace(noise="photon") for plane in planes] if shot.gain else planes
+
+
+def _with_one_weight(shot: Shot, request: Request, options: Options, tile: Side) -> Tensor:
+    """Solve for luminance and chrominances, unless something holds for each channel by itself."""
+    planes, data = _settings(shot, request), shot.data
+    if (shot.mode == "wrap") != (options.boundary == "periodic"):
+        tile = None  # the tiles wrap round for both, or for neither
+    solve = partial(
+        solve_planes, options=options, local=request.local, tile=tile, reach=max(shot.psf.shape)
+    )
+    if len(data) == 3 and shot.white is None and options.box is None:
+        span = range_of(data) / abs(float(shot.psf.detach().sum()))
+        return solve(data, partial(shot.term, white=None), planes, span=span)
+    whites = [None] * len(data) if shot.white is None else shot.white
+    each = zip(data.split(1), whites, strict=True)
+    return joined([solve(f, partial(shot.term, white=white), planes[:1]) for f, white in each])
+
+
+def _with_a_predictor(
+    shot: Shot, predictor: Predictor, request: Request, options: Options, tile: Side
+) -> Tensor:
+    """Reconstruct tile by tile, with the noise and the range of the whole image."""
+    data, reach = shot.data, max(shot.psf.shape)
+    log_settings(planes := _settings(shot, request), predicted=True)
+    level = max(plane.sigma for plane in planes) if request.sigma is None else request.sigma
+    sigma = move(as_tensor(level, "sigma"), data.device).expand(len(data)) * request.strength
+    sample = data[:, :: 1 + data.shape[1] // 512, :: 1 + data.shape[2] // 512]
+    span = range_without_outliers(sample).max() / shot.psf.detach().sum().abs()
+    device = choose_device(options.device, data)
+    side = tile_side(tile, data.shape[1:], device, predictor.scheme, predicted=True, reach=reach)
+
+    def solve_tile(part: Tile) -> Tensor:
+        G = shot.term(part.cut(data), part, shot.white)
+        own = replace(options, progress=options.progress and not side)
+        colour, spans = len(data) == 3, span.expand(len(data))
+        return G.frame(reconstructed(G, sigma, predictor, own, span=spans, colour=colour))
+
+    seam = max(_SEAM * float(span), float(sigma.detach()[0]))
+    periodic, progress = shot.mode == "wrap", options.progress
+    return in_tiles(
+        solve_tile, data, side, seam, periodic=periodic, dims=2, reach=reach, progress=progress
+    )
 
 
 def _check_psf(taps: Tensor) -> None:
@@ -140,40 +321,3 @@ def _is_wrapped(taps: np.ndarray) -> bool:
     )
     split = (min((taps * (n < 0)).sum(), (taps * (n > 0)).sum()) for n in offsets if n.size >= 5)
     return bool(shifted < 0.45 * spread and max(split, default=0) > 0.05 * taps.sum())
-
-
-def _behind_the_blur(noise: Noise, channels: Tensor, psf: Tensor) -> Noise:
-    """Return white noise of the level that deblurring has to reckon with, in each plane."""
-    # A blank ground, as of print or beads, has no noise. So the rest has all that is measured, and
-    # even its calmest blocks hold the scene.
-    blank = 0 if noise.blank is None else (channels[0] == float(noise.blank[0])).float().mean()
-    covered = max(1 - float(blank), _LEAST_COVERED)
-    sigma, counted = [], _level_of_counts(noise, channels)
-    for n, f in enumerate(split(channels)):
-        levels = None if noise.levels is None or covered < _FULL else noise.levels[n]
-        level = level_behind_a_blur(f.numpy(), psf.numpy(), levels)
-        level = max(level, counted) if counted else level / covered**0.5
-        sigma.append(
-            math.hypot(max(level, noise.sigma[n]), _PER_MISFIT * _misfit_at_the_frame(f, psf))
-        )
-    return replace(noise, sigma=tuple(sigma), camera=(0.0,) * len(sigma))
-
-
-def _level_of_counts(noise: Noise, channels: Tensor) -> float:
-    """Return σ where the typical photon is, which on a dark field is far above the mean σ."""
-    variances = []
-    for (gain, dark), f in zip(noise.photons or (), channels, strict=False):
-        counts = ((f - dark) / gain).clamp(min=0)
-        variances.append(gain**2 * float(counts.square().sum() / counts.sum()))
-    return math.sqrt(sum(variances) / len(channels))
-
-
-def _misfit_at_the_frame(f: Tensor, psf: Tensor) -> float:
-    """Return the RMS of what no mirrored scene explains, as it was blurred in from outside."""
-    unit = float(f.max() - f.min()) or 1
-    blur = Blurred((f - f.mean()) / unit, psf).operator
-    fitted = blur.forward(rough_inverse(blur.forward, blur.adjoint, blur.y, _ROUNDS))
-    squares = (fitted - blur.y).square()
-    reach = (min(k // 2 + 1, n // 4) for k, n in zip(psf.shape, f.shape[-psf.ndim :], strict=True))
-    inside = within(squares, (slice(k, -k or None) for k in reach))
-    return unit * float((squares.mean() - inside.mean()).clamp(min=0).sqrt())

@@ -25,14 +25,13 @@ from .._common.progress import counted
 from .._common.warnings import warn
 from ..fidelity import SquaredError
 from ..maps._network import MULTIPLE
-from ..maps._predictor import Predictor, as_predictor, describe, on_device
+from ..maps._predictor import MIRRORED, Predictor, as_predictor, describe, on_device
 from ..solver import MAX_ITER, FixedCount, Options, choose_backend, minimise
 from ._prepare import Measured, range_of
 from ._solve import Side, Tile, in_tiles, tile_side
 from ._weights import Request
 
 _MARGIN = 16  # beyond which neither the network nor a few iterations have much effect
-_MIRRORED = 4  # pixels. A short count leaves noise at the edge of the canvas, so that moves out
 _SEAM = 0.1  # of the noise: a step of this size between two tiles does not show
 _LONGEST = 50  # times the count, however large the strength is
 _NARROWEST = 8  # a thinner strip has no blocks from which to describe its noise
@@ -42,8 +41,13 @@ _CELL = 3  # pixels a side. Means over cells keep white noise and grain, but lit
 _WINDOW = 1, 4, 6, 4, 1  # over the cells, which is about a Gaussian of 3 pixels
 
 
-def predictor_for(maps: Any, request: Request, channels: Tensor) -> Predictor | None:
-    """Return the predictor that `maps` stands for, or None for one weight per plane."""
+def predictor_for(
+    maps: Any, request: Request, channels: Tensor, obstacle: str | None = None
+) -> Predictor | None:
+    """Return the predictor that `maps` stands for, or None for one weight per plane.
+
+    The caller may know of an `obstacle` of its own.
+    """
     obstacles = {
         "a weight is named": request.alpha1 is not None or request.alpha0 is not None,
         "a scheme is named": request.scheme is not None,
@@ -52,7 +56,7 @@ def predictor_for(maps: Any, request: Request, channels: Tensor) -> Predictor | 
         "the pixels are not square": set(request.cell.sides) != {1},
         f"the image is under {_NARROWEST} pixels wide": min(channels.shape[1:]) < _NARROWEST,
     }
-    obstacle = next(filter(obstacles.get, obstacles), None)
+    obstacle = next(filter(obstacles.get, obstacles), obstacle)
     if maps is False or (maps is None and obstacle):
         return None
     if obstacle:
@@ -206,7 +210,7 @@ class Prediction:
             return [0] * 4
         (top, bottom), (left, right) = tile.box
         M, N = self.data.shape[1:]
-        return [_MIRRORED if edge else 0 for edge in (left == 0, right == N, top == 0, bottom == M)]
+        return [MIRRORED if edge else 0 for edge in (left == 0, right == N, top == 0, bottom == M)]
 
 
 def _mirrored_problem(

@@ -20,7 +20,7 @@ from .._common.colour import basis_of, split
 from .._common.devices import choose_device, results_of
 from .._common.progress import counted, progress_bar
 from .._common.warnings import warn
-from ..fidelity import DataTerm
+from ..fidelity import Blurred, DataTerm, Term
 from ..schemes import Scheme, get_scheme
 from ..solver import Options, minimise, pixels_that_fit
 from ._prepare import range_of
@@ -36,6 +36,7 @@ _FIRST_MARGIN = 24
 _RIM = 2  # pixels outside a core, on which neighbours are compared
 _SEAM_OF_BLOCKS = 1 / 255  # of the range: the largest RMS step that `in_blocks` leaves
 _TIGHTEST = 1e-4  # of the range, which float32 still reaches
+_UNROLLED = 200  # iterations, for a gradient that Algorithm 2 cannot give
 
 
 class Tile(NamedTuple):
@@ -69,6 +70,7 @@ def solve_planes(
     span: float | None = None,
     tile: Side = None,
     error_per_weight: float = 0,
+    reach: int = 0,
 ) -> Tensor:
     """Minimise ``G(u) + TGV(u)`` for a grey channel (1, ...), or for each plane of three.
 
@@ -84,6 +86,8 @@ def solve_planes(
         The side of a tile, for a term that is a sum over pixels.
     error_per_weight : float
         Unless it is 0, an error of this times α1 is allowed, in place of the tolerance.
+    reach : int
+        The side of a blur, for which the tiles and their margins need room.
     """
     log_settings(planes)
     if len(channels) == 3:
@@ -94,7 +98,8 @@ def solve_planes(
         alpha1, alpha0 = local_weights(plane, local)
         if error_per_weight and span:
             tol = max(error_per_weight * float(plane.alpha1.detach()) / span, _TIGHTEST)
-        side, seam = tile_side(tile, f.shape, choose_device(options.device, f), scheme), 0.0
+        device = choose_device(options.device, f)
+        side, seam = tile_side(tile, f.shape, device, scheme, reach=reach), 0.0
         if side:
             span = span or range_of(f) or 1.0
             # A seam's error fades inwards, so most of a large tile is free of it.
@@ -104,10 +109,16 @@ def solve_planes(
             if error_per_weight:  # an error that does not show needs no allowance for the seams
                 part = part._replace(tol_share=min(2 * part.tol_share, 1))
             G, own = term_of(part.cut(f), part), part.options(replace(options, tol=tol))
-            return minimise(G, part.cut(alpha1), part.cut(alpha0), scheme, own, span=span).u
+            weights = part.cut(alpha1), part.cut(alpha0)
+            if not isinstance(G, Blurred):
+                return minimise(G, *weights, scheme, own, span=span).u
+            wider = map(G.operator.with_margin, weights)
+            return G.frame(minimise(G, *wider, scheme, for_gradients(G, own), span=span).u)
 
         periodic = options.boundary == "periodic"
-        return in_tiles(solve_tile, f, side, seam, periodic=periodic, progress=options.progress)
+        return in_tiles(
+            solve_tile, f, side, seam, periodic=periodic, reach=reach, progress=options.progress
+        )
 
     if len(channels) == 1:
         return solve_plane(channels[0], planes[0], span)[None]
@@ -121,24 +132,37 @@ def solve_planes(
     return result
 
 
+def for_gradients(G: Term, options: Options) -> Options:
+    """Return options with which autograd unrolls the solve, if nothing else finds its gradient."""
+    if torch.is_grad_enabled() and G.requires_grad and not G.has_slope:
+        return replace(options, tol=0, max_iter=min(_UNROLLED, options.max_iter), method="fft")
+    return options
+
+
 def check_tile(tile: Side) -> None:
     if tile not in (None, "auto") and not (isinstance(tile, numbers.Integral) and tile >= 8):
         raise ValueError(f'tile is {tile!r}. Pass a side of at least 8 pixels, "auto" or None.')
 
 
 def tile_side(
-    tile: Side, shape: Sequence[int], device: torch.device, scheme: Scheme, predicted: bool = False
+    tile: Side,
+    shape: Sequence[int],
+    device: torch.device,
+    scheme: Scheme,
+    predicted: bool = False,
+    reach: int = 0,
 ) -> int | None:
     """Return the side of a tile for a plane of this shape, or None if it is solved whole."""
     if tile is None:
         return None
     if tile != "auto":
-        return _if_large(int(tile), shape)
-    if device.type == "cpu":
-        return _if_large(_SIDE_OF_MAPS if predicted else _SIDE[len(shape)], shape)
-    # A predictor keeps its maps, and the spectra of the filters, beside the state.
-    fitting = pixels_that_fit(device, scheme.K, scheme.L) // (2 if predicted else 1)
-    return _if_large(min(int((fitting // 4) ** (1 / len(shape))), _LARGEST_SIDE), shape)
+        side = int(tile)
+    elif device.type == "cpu":
+        side = _SIDE_OF_MAPS if predicted and not reach else _SIDE[len(shape)]
+    else:  # a predictor keeps its maps, and the spectra of the filters, beside the state
+        fitting = pixels_that_fit(device, scheme.K, scheme.L) // (2 if predicted else 1)
+        side = min(int((fitting // 4) ** (1 / len(shape))), _LARGEST_SIDE)
+    return _if_large(max(side, 3 * reach), shape)
 
 
 def _if_large(side: int, shape: Sequence[int]) -> int | None:
@@ -178,22 +202,23 @@ def in_tiles(
     dims: int | None = None,
     multiple: int = 1,
     margin: int | None = None,
+    reach: int = 0,
     side_by_side: bool = False,
     progress: bool = True,
 ) -> Tensor:
     """Make an image `like` this one from tiles, until no seam has an RMS step above `allowed`.
 
     Without a `side` the image is one tile. Only the last `dims` axes are cut, and every tile starts
-    at a `multiple`. `margin` is that of the first attempt. A second attempt gets less of the
-    tolerance, as the step may have been the solver's. Quick tiles that need no gradient can be
-    solved `side_by_side`, in threads.
+    at a `multiple`. `margin` is that of the first attempt, to which a blur's `reach` is added. A
+    second attempt gets less of the tolerance, as the step may have been the solver's. Quick tiles
+    that need no gradient can be solved `side_by_side`, in threads.
     """
     shape = like.shape[-(dims or like.ndim) :]
     if not side:
         return solve(Tile.whole(shape))
     cores: list[Box] = list(itertools.product(*(_cuts(n, side, multiple) for n in shape)))
     first = margin or _FIRST_MARGIN // (1 if len(shape) == 2 else 3)  # it costs a volume far more
-    first += -first % multiple
+    first += reach + -(first + reach) % multiple
     u, overlap = torch.empty_like(like), first
     widest = max(side // 2 // multiple * multiple, 4 * first)
     rims: dict[Box, list[tuple[Box, Tensor]]] = {}

@@ -3,7 +3,7 @@
 `_solve` moves the problem to the solver's units, and `_driver` chooses a `_start` and the kind of
 step. `_loop` then iterates on one of the `_backends`, asks `_stopping` for the error, and lets
 `_balance` adapt the steps. `_bounds` certifies the result, and `_autograd` differentiates it.
-`_fixed_count` takes a few of the same iterations, for a network's layer and for predicted maps.
+`_fixed_count` takes a few of the same iterations, for `_layer` and for predicted maps.
 """
 
 from ._backends import Iteration, choose_backend, pixels_that_fit, start

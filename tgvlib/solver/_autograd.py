@@ -91,6 +91,7 @@ def _settle(solved: Solved, loss: Loss, idle: Tensor, wanted: tuple[bool, ...]) 
     """Run Algorithm 2 from the solution."""
     options, run = _backward_options(solved.options), Run.cold(solved.problem)
     run.state, run.tau = solved.run.state, solved.run.tau
+    run.q = *solved.run.q[:1], *run.q[1:]
     run.error = run.error.masked_fill(idle.cpu(), 0)
     # The adjoint state is slower than the state was: the age keeps it from stopping too soon.
     run.age = solved.run.age + solved.run.iterations

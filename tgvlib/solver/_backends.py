@@ -3,7 +3,7 @@
 import functools
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Protocol
 
@@ -35,6 +35,7 @@ class Iteration(Protocol):
     state: State
     adjoint: State
     loss: Loss | None
+    coupling: Coupling | None  # if the data term has an operator
 
     @property
     def is_compiled(self) -> bool:
@@ -51,11 +52,17 @@ class TorchIteration:
     """The iteration in PyTorch, on any device. It is compiled after `eager_budget` iterations."""
 
     def __init__(
-        self, problem: Problem, state: State, loss: Loss | None, adjoint: State, eager_budget: float
+        self,
+        problem: Problem,
+        state: State,
+        loss: Loss | None,
+        adjoint: State,
+        coupling: Coupling | None,
+        eager_budget: float,
     ) -> None:
         self.problem, self.state, self.loss, self.adjoint = problem, state, loss, adjoint
-        self._coupling = Coupling(problem, state, loss, adjoint) if problem.operator else None
-        if self._coupling:  # it overwrites these two
+        self.coupling = coupling
+        if self.coupling:  # it overwrites these two
             G = problem.G
             self.problem = replace(problem, G=G.with_data(G.f.contiguous().clone(), G.weight))
             self.loss = Loss(loss.slope, loss.offset.contiguous().clone()) if loss else None
@@ -69,10 +76,10 @@ class TorchIteration:
 
     def run(self, steps: Steps, count: int) -> None:
         """Take `count` iterations."""
-        if self._coupling:  # the caller's operator runs between the iterations
+        if self.coupling:  # the caller's operator runs between the iterations
             data = self.problem.G.f, self.loss.offset if self.loss else None
             for _ in range(count):
-                self._coupling.ascend(self.state.u, self.adjoint.u, steps.rho, *data)
+                self.coupling.ascend(self.state.u, self.adjoint.u, steps.rho, *data)
                 self._take(steps, 1, self.is_compiled)
         else:
             self._take(steps, count - count % ITERATIONS_PER_CALL, self.is_compiled)
@@ -119,24 +126,27 @@ def start(
     loss: Loss | None = None,
     adjoint: State | None = None,
     planned: int = 0,
+    q: Sequence[Tensor] = (),
 ) -> Iteration:
     """Set up an iteration from these states, which it leaves unchanged.
 
     `planned` is how many iterations the job is known to take on problems of this shape. If nobody
-    knows, "auto" compiles once the job has lasted as long as compiling will.
+    knows, "auto" compiles once the job has lasted as long as compiling will. `q` is that of
+    an earlier `Coupling`.
     """
     adjoint = adjoint or problem.zeros()
+    coupling = Coupling(problem, state, loss, adjoint, q) if problem.operator else None
     if backend == "numba" and loss and problem.G.f.is_complex():
         backend = "torch"  # the kernels hold a second part, or an adjoint state, but not both
     if backend == "numba":
         # Importing Numba takes a moment, which programs on a GPU are spared.
         from ..kernels import FusedIteration
 
-        return FusedIteration(problem, state, loss, adjoint)
+        return FusedIteration(problem, state, loss, adjoint, coupling)
     worthwhile = _COMPILING / max(problem.G.f.numel(), _LAUNCH_BOUND) / (2 if loss else 1)
     auto = 0 if planned >= worthwhile else worthwhile
     budget = {"auto": auto, "torch": math.inf, "compiled": 0}[backend]
-    return TorchIteration(problem, state, loss, adjoint, budget)
+    return TorchIteration(problem, state, loss, adjoint, coupling, budget)
 
 
 def iterate(
@@ -161,7 +171,7 @@ class Compiled:
 
     def __init__(self, problem: Problem, loss: Loss | None) -> None:
         G = problem.G.with_data(problem.G.f.contiguous(), problem.G.weight.contiguous())
-        names = "alpha1", "alpha0", "K", "L"
+        names = ["alpha1", "alpha0", "K", "L"] + ([] if problem.box is None else ["box"])
         numbers: dict[str, Any] = {name: _packed(getattr(problem, name)) for name in names}
         self.problem = replace(problem, G=G, **numbers)
         self.loss = loss.map(_packed) if loss else None

@@ -11,6 +11,7 @@ from .. import spectral
 from .._common.arrays import largest, per_image, products, varies, within
 from .._common.devices import move
 from .._common.torus import power
+from ..fidelity import SquaredError
 from ..problem import Problem, State, lengths
 from ._backends import images_at_a_time
 
@@ -49,7 +50,13 @@ def lower_bound(problem: Problem, state: State) -> Tensor:
 def _dual_value(problem: Problem, p: Tensor) -> Tensor:
     force_u, *on_v = problem.forces(p)
     room_L, room_K = (room.flatten(1).amin(1) for room in _rooms(problem, *on_v))
-    return problem.G.dual_value(force_u, room_L.minimum(room_K))
+    G, room = problem.G, room_L.minimum(room_K)
+    value = G.dual_value(force_u, room)  # a box can only raise it
+    if problem.box is None or not isinstance(G, SquaredError):
+        return value
+    force = per_image(room.clamp(max=1), force_u) * force_u
+    u = problem.clip(G.f - torch.where(G.weight > 0, force / G.weight, 0))
+    return value.maximum(G.value(u) + G.total(force * u))
 
 
 def _rooms(problem: Problem, force_L: Tensor, force_K: Tensor) -> list[Tensor]:
@@ -87,7 +94,7 @@ def upper_bound(problem: Problem, state: State) -> Tensor:
     factor = spectral.inverse_factor(symbol)
     del symbol
 
-    state = state._replace(u=problem.G.feasible(problem.canvas.tie(state.u)))
+    state = state._replace(u=problem.clip(problem.G.feasible(problem.canvas.tie(state.u))))
     residual = problem.residual(state) * problem.valid
     rounding = _ROUNDING * (_peak(state.u) + _peak(residual))
     for attempt in range(4):
@@ -167,4 +174,6 @@ def costs_nothing(problem: Problem) -> Tensor:
             gains = power(bank, problem.canvas.size).flatten(1)
             weakest = gains.amin(1) if problem.canvas.boundary == "periodic" else gains.amax(1)
             free |= (largest(alpha) == 0) & (weakest > 1e-12 * gains.max()).all()
+    if problem.box is not None:
+        free &= (problem.clip(f) == f).flatten(1).all(1)
     return free & problem.G.least_at_data

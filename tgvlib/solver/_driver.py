@@ -69,6 +69,8 @@ def _phases(problem: Problem, run: Run, options: Options) -> list[tuple[Tensor, 
 
 
 def _plain_pays(problem: Problem, run: Run, tol: float) -> Tensor:
+    if problem.operator:
+        return torch.zeros_like(run.iterations, dtype=torch.bool)
     if problem.canvas.dims == 3:
         return (is_easy(problem, _TIGHTER * tol) & run.tau[:, 0].isnan()).cpu()
     cheap = problem.K.count_nonzero() + problem.L.count_nonzero() <= _PLAIN_TAPS
@@ -147,6 +149,8 @@ class PrimalDual(Method):
             self.before = self._watched().map(torch.clone)
         self.iteration.run(self.steps, count)
         self.current.state, self.current.adjoint = self.iteration.state, self.iteration.adjoint
+        if self.iteration.coupling:
+            self.current.q = self.iteration.coupling.q
 
     def error(self, count: int) -> Tensor:
         """Judge by how far the readings still move and, for u, by how far the other fields do."""
@@ -191,7 +195,9 @@ class PrimalDual(Method):
     def _start(self) -> None:
         options, state, adjoint = self.options, self.current.state, self.current.adjoint
         planned = 0 if options.tol else options.max_iter
-        self.iteration = start(options.backend, self.problem, state, self.loss, adjoint, planned)
+        self.iteration = start(
+            options.backend, self.problem, state, self.loss, adjoint, planned, self.current.q
+        )
         self.steps = None
 
     def _choose_steps(self) -> Steps:

@@ -8,7 +8,7 @@ from torch import Tensor
 from .. import douglas_rachford, spectral
 from .._common.devices import exactly, move
 from ..douglas_rachford import RELAXATION, DouglasRachford, Projection
-from ..fidelity import Pull
+from ..fidelity import Splitting
 from ..problem import Problem, Steps
 
 if TYPE_CHECKING:
@@ -63,17 +63,15 @@ def _unrolled(problem: Problem, tau: Tensor, count: int) -> Tensor:
     """Return u on the canvas by the Douglas–Rachford method, which autograd can follow."""
     G, canvas, (gain_L, gain_K) = problem.G, problem.canvas, problem.gains.to(tau)
     root_u, root_L, root_K, root_slack = tau.sqrt()
-    u, pull = G.f, None
-    if G.operator:
-        pull = Pull(G.operator, G.operator.gradient, torch.zeros_like(canvas.crop(u)))
+    u, splitting = G.f, Splitting(G, canvas.crop(G.f)) if G.operator else None
 
     def prox_of_G(z: Tensor, root: Tensor) -> Tensor:
         nonlocal u
         term = G
-        if pull:  # then G is a squared error whose data follows the operator
-            term = G.with_data(canvas.extend(pull.ascend(canvas.crop(u), RELAXATION)), G.weight)
+        if splitting:  # then G is a squared error whose data follows the operator
+            term = G.with_data(canvas.extend(splitting.step(canvas.crop(u), RELAXATION)), G.weight)
         result = term.prox(canvas.tie(root * z[:, 0, 0]), tau[0])
-        if pull:
+        if splitting:
             u = u.lerp(result, RELAXATION)
         return (result / root)[:, None, None]
 

@@ -16,6 +16,7 @@ from torch import Tensor
 from .._common.arrays import Lengths
 from .._common.devices import CPU, Device
 from .._common.progress import Bar, progress_bar
+from ..problem import Box
 
 MAX_ITER = 200_000
 METHODS = ("auto", "diagonal", "symbol", "fft", "multiscale")
@@ -35,6 +36,7 @@ class Options:
     progress: bool = True
     device: Device = None
     spacing: Lengths = None
+    box: Box = None
 
     def __post_init__(self) -> None:
         _check_limits(self.tol, self.max_iter)

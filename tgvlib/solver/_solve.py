@@ -13,7 +13,7 @@ from .._common.devices import CPU, Device, choose_device, computing_on, exact_de
 from .._common.files import PathLike
 from .._common.warnings import advise, warn_if_unconverged
 from ..fidelity import DataTerm, Units, refuse_colour, term_and_spacing
-from ..problem import Inputs, Problem, in_the_callers_units
+from ..problem import Box, Inputs, Problem, in_the_callers_units
 from ..schemes import DEFAULT, Scheme
 from ._autograd import Solved, implicitly
 from ._backends import check_memory, choose_backend
@@ -92,6 +92,7 @@ def solve(
     progress: bool = True,
     device: Device = None,
     spacing: Lengths = None,
+    box: Box = None,
 ) -> Result:
     """Minimise ``G(u) + TGV(u)``, for the numbers as given.
 
@@ -138,6 +139,9 @@ def solve(
     spacing : two or three lengths, optional
         The sides of a pixel, in the order of the axes. Each difference is divided by its side, and
         both terms stay plain sums. Three lengths make the last three axes a volume.
+    box : (low, high), optional
+        Minimise over the images with ``low ≤ u ≤ high``, with any real data term. Either end may
+        be None, so ``(0, None)`` forbids negative values.
 
     Returns
     -------
@@ -157,10 +161,10 @@ def solve(
     the filters of a `Scheme` built from tensors, the weights of a `SquaredError`, the `psf` of
     `Blurred` and the `maps` of `MultiCoil`.
 
-    For images, and for the terms that are a squared error or `KnownPixels`, the backward pass runs
-    Algorithm 2 from the solution, in constant memory, until the gradients' estimated relative
-    error is ``3 √tol``. It gives up, with a warning, after `max_iter` or ``300 / √tol`` iterations.
-    Expect that for the gradient of handcrafted filters, at which the loss has kinks.
+    For images, for a squared error with or without an operator, and for `KnownPixels`, the backward
+    pass runs Algorithm 2 from the solution, in constant memory, until the gradients' estimated
+    relative error is ``3 √tol``. It gives up, with a warning, after `max_iter` or ``300 / √tol``
+    iterations. Expect that for the gradient of handcrafted filters, at which the loss has kinks.
 
     With ``tol=0`` and any data term, autograd instead unrolls the `max_iter` iterations on the
     PyTorch back end, and its memory grows with their number. Plain images keep Algorithm 2, so
@@ -182,6 +186,7 @@ def solve(
         progress=progress,
         device=device,
         spacing=spacing,
+        box=box,
     )
     refuse_colour(data, spacing)
     return minimise(data, alpha1, alpha0, scheme, options, init=init, settle_bounds=True)
@@ -207,10 +212,10 @@ def minimise(
     device = choose_device(options.device, term.f)
     if options.backend == "numba" and options.device is None:
         device = term.f.device
-    choose_backend(options.backend, term, device)
     if not has_float64(term.f.device):
         term = term.to(CPU, term.f.dtype)
-    inputs = Inputs.of(term, alpha1, alpha0, scheme, options.boundary, options.spacing)
+    inputs = Inputs.of(term, alpha1, alpha0, scheme, options.boundary, options.spacing, options.box)
+    choose_backend(options.backend, inputs.term, device)
     way = _way_back(inputs, may_unroll=isinstance(data, DataTerm) and not options.tol)
     check_memory(inputs, device, options.max_iter if way == "unrolled" else 0)
 
@@ -285,6 +290,7 @@ def _iterate(
         run = drive(problem, run, Distance(), options, bar)
     warn_if_unconverged("solve", run.error, options.tol, options.max_iter)
     u = in_the_callers_units(run.state.u, problem.G, problem.canvas, inputs.f, units)
+    u = u.clamp(*inputs.box) if inputs.box else u
     return Solved(u, problem, run, units, options), exact
 
 

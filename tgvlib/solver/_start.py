@@ -20,7 +20,7 @@ _SMALLEST = 96  # pixels along a side, on the coarsest grid
 class Run:
     """Where each image of a batch stands. The fields lie on the FFT's canvas.
 
-    The last three stay on the CPU, so that deciding what to do next never waits for a GPU.
+    The last three counters stay on the CPU, so that deciding what to do next never waits for a GPU.
     """
 
     state: State
@@ -29,26 +29,31 @@ class Run:
     age: Tensor  # iterations behind the warm start
     iterations: Tensor
     error: Tensor  # the latest estimate
+    q: tuple[Tensor, ...] = ()  # the dual variable of an operator, for both states
 
     @classmethod
     def cold(cls, problem: Problem) -> "Run":
         """Return a run that has yet to start."""
         zero = torch.zeros(len(problem.alpha1), dtype=problem.K.dtype, device="cpu")
         tau = wide(problem.gains).new_full((len(zero), 4), torch.nan)
-        return cls(problem.start(), problem.zeros(), tau, zero, zero.long(), zero + torch.inf)
+        counters = tau, zero, zero.long(), zero + torch.inf
+        return cls(problem.start(), problem.zeros(), *counters, q=problem.zero_q())
 
     def take(self, images: Tensor) -> "Run":
         """Return the run of some of the images."""
         state, adjoint = (s.map(lambda x: _take(x, images)) for s in (self.state, self.adjoint))
-        return Run(state, adjoint, *(x[images] for x in self.counters()))
+        tau, age, iterations, error = (x[images] for x in self.counters())
+        q = tuple(_take(x, images) for x in self.q)
+        return Run(state, adjoint, tau, age, iterations, error, q)
 
     def detach(self) -> "Run":
         """Return the same run outside autograd."""
         state, adjoint = (s.map(Tensor.detach) for s in (self.state, self.adjoint))
-        return Run(state, adjoint, *(x.detach() for x in self.counters()))
+        tau, age, iterations, error = map(Tensor.detach, self.counters())
+        return Run(state, adjoint, tau, age, iterations, error, tuple(map(Tensor.detach, self.q)))
 
     def counters(self) -> tuple[Tensor, ...]:
-        """Return all but the two states."""
+        """Return all but the two states and q."""
         return self.tau, self.age, self.iterations, self.error
 
 
@@ -75,7 +80,9 @@ def join(parts: list[tuple[Tensor, Run]], problem: Problem) -> Run:
     states, adjoints, *others = zip(
         *((run.state, run.adjoint, *run.counters()) for _, run in parts), strict=True
     )
-    return Run(joined_states(states), joined_states(adjoints), *map(joined, others))
+    tau, age, iterations, error = map(joined, others)
+    q = tuple(map(joined, zip(*(run.q for _, run in parts), strict=True)))
+    return Run(joined_states(states), joined_states(adjoints), tau, age, iterations, error, q)
 
 
 class WarmStart(NamedTuple):
@@ -113,7 +120,13 @@ def resumed(earlier: WarmStart, converged: bool, fresh: WarmStart, trivial: Tens
     # A finished run has shown how slow its slowest mode is; an unfinished one is still finding out.
     age = run.age.maximum(run.iterations) if converged else run.age + run.iterations
     tau = tau.masked_fill(useless[:, None].to(tau.device), torch.nan)
-    return replace(cold, state=state, tau=tau, age=age.to(cold.age).masked_fill(useless, 0))
+    q = cold.q
+    if q and run.q and (run.q[0].shape, run.q[0].is_complex()) == (q[0].shape, q[0].is_complex()):
+        ratio = (old_units.force.cpu() / units.force.cpu()).flatten() * ~useless
+        factor, earlier_q = (move(x, u.device, u.real.dtype) for x in (ratio, run.q[0]))
+        q = per_image(factor, earlier_q) * earlier_q, q[1]
+    age = age.to(cold.age).masked_fill(useless, 0)
+    return replace(cold, state=state, tau=tau, age=age, q=q)
 
 
 def _convert(state: State, old: Units, new: Units) -> State:
@@ -149,9 +162,10 @@ def coarsen(problem: Problem) -> Problem:
         for alpha in (problem.alpha1 / 2, problem.alpha0 / 4)
     )
     G = G.with_data(f, weight)
-    return Problem.from_tensors(
+    coarse = Problem.from_tensors(
         G, alpha1, alpha0, problem.K, problem.L, canvas.boundary, canvas.spacing
     )
+    return replace(coarse, box=problem.box)
 
 
 def refine(state: State, problem: Problem) -> State:

@@ -11,7 +11,8 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from .._common.arrays import as_reals, largest, smallest
+from .._common.arrays import as_reals, largest, smallest, within
+from ..fidelity import SquaredError
 from ..problem import Problem
 from ._backends import Iteration
 
@@ -145,7 +146,8 @@ class Distance:
 
     def read(self, iteration: Iteration) -> Reading:
         problem = iteration.problem
-        return reading_of(problem.canvas.crop(iteration.state.u), problem.operator is not None)
+        u, operator = problem.canvas.crop(iteration.state.u), problem.operator
+        return reading_of(within(u, operator.frame), own_range=True) if operator else reading_of(u)
 
 
 def is_weak(problem: Problem, most: float = _WEAK) -> Tensor:
@@ -162,7 +164,11 @@ def is_uneven(problem: Problem) -> Tensor:
 
 def is_easy(problem: Problem, tol: float, most: float = _WEAK) -> Tensor:
     """Return which images have weak weights, a loose tolerance, and firm data at every pixel."""
-    suitable = problem.G.curved and problem.operator is None and tol >= _LOOSE
+    G, B = problem.G, problem.operator
+    suitable = G.curved and tol >= _LOOSE
+    if B and G.inner:  # only a plain blur, which is inverted exactly, and has no margin to fill
+        plain = isinstance(G.inner, SquaredError) and not G.inner.weighted
+        suitable &= plain and B.is_diagonalised and G.inner.f.shape[-len(B.shape) :] == B.shape
     return is_weak(problem, most) & (problem.least_weight() >= _FIRM) & suitable
 
 
