@@ -159,7 +159,10 @@ def test_learning_resumes_to_the_same_filters(run, monkeypatch):
 def test_every_example_in_the_help_and_the_book_runs(run, monkeypatch):
     monkeypatch.setattr(_learn, "_HELD_OUT_CROPS", 1)
     blurred = ndimage.gaussian_filter(RGB, (1.5, 1.5, 0))
-    Image.fromarray(blurred).save("blurred.png")
+    for name in ("blurred.png", "shaken.png", "defocused.png"):
+        Image.fromarray(blurred).save(name)
+    for name, stack in (("cells", [GREY[:10, :12]] * 3), ("bead", [[[0, 1, 0]], [[1, 8, 1]]])):
+        tifffile.imwrite(f"{name}.tif", np.uint8(stack), photometric="minisblack")
     Path("album").mkdir()
     for name in ("blocky.jpg", "album/a.jpg", "small.png"):
         Image.fromarray(RGB).save(name, quality=15)

@@ -52,7 +52,7 @@ def test_an_alpha_channel_is_passed_through():
     np.testing.assert_allclose(tgvlib.denoise(np.dstack([rgb, alpha]), channel_axis=-1), expected)
 
 
-def test_a_psf_with_an_offset_a_scale_or_pages(capsys):
+def test_a_psf_with_an_offset_or_a_scale(capsys):
     np.save("in.npy", BLURRED)
     np.save("plain.npy", BELL)
     np.save("offset.npy", 100 + 900 * BELL)
@@ -63,9 +63,6 @@ def test_a_psf_with_an_offset_a_scale_or_pages(capsys):
         tgvlib.deblur(BLURRED, (BELL + 0.1) / (BELL + 0.1).sum(), tol=0, max_iter=1)
     with pytest.warns(InputWarning, match="sums to"):
         tgvlib.deblur(BLURRED, np.uint8(255 * BELL), tol=0, max_iter=1)
-    tifffile.imwrite("pages.tif", np.stack([BELL, BELL]))
-    with pytest.raises(SystemExit, match="several pages"):
-        run("deblur in.npy c.npy --psf pages.tif")
 
 
 @pytest.mark.parametrize("erased", [False, True])

@@ -1,19 +1,23 @@
-"""The blur, the mask and the map of strengths that come with an image, from their own files."""
+"""The blur, the mask and the map of strengths that come with an image: from files, or by name."""
 
 import itertools
 import math
 from argparse import Namespace
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import tifffile
 
 from .. import images
 from ..restore._deblur import background_of
 
 _TOUCHED = 0.03  # of white
 _NEARLY_BLACK = 0.01  # as is a mask of the integers 0 and 1
+_FARTHEST = 1000  # pixels from a blur's centre
+_MOST_COLOURS = 4  # in a blur's last axis, beyond which that is a side
 
 
 class Auxiliary(NamedTuple):
@@ -58,13 +62,15 @@ def _blur_or_mask(options: Namespace) -> Auxiliary:
         if not any(page.any() for page in pages):
             raise ValueError(f"{options.mask} marks no pixel. Paint the missing ones white.")
         return Auxiliary(list(pages), tuple(filter(None, notes)), "mask")
-    if getattr(options, "gaussian", None):
-        reach = math.ceil(4 * options.gaussian)
-        if reach > 1000:
-            raise ValueError(f"--gaussian {options.gaussian:g} is too wide. Pass up to 250 pixels.")
-        bell = np.exp(-((np.arange(-reach, reach + 1) / options.gaussian) ** 2) / 2)
-        return Auxiliary([np.outer(bell, bell) / bell.sum() ** 2])
-    return _psf(options.psf) if getattr(options, "psf", None) else Auxiliary([])
+    if options.command != "deblur":
+        return Auxiliary([])
+    if options.psf:
+        return read_psf(options.psf, for_a_stack=True)
+    if options.motion:
+        psf = _smear(*options.motion)
+    else:
+        psf = _disc(options.disc) if options.disc else _bell(options.gaussian)
+    return Auxiliary([psf / psf.sum()])
 
 
 def _grey(picture: images.Picture) -> np.ndarray:
@@ -117,14 +123,91 @@ def _opacity(alpha: np.ndarray) -> np.ndarray:
     return alpha / images.full_scale(alpha.dtype)
 
 
-def _psf(path: Path) -> Auxiliary:
-    pages = images.read(path)
-    psf, notes = _grey(next(pages)), list[str]()
-    if next(pages, None):
-        raise ValueError(f"{path} has several pages. Save the one in focus as a file of its own.")
-    if floor := background_of(psf):
+def _offsets(flag: str, size: float, reach: float) -> np.ndarray:
+    """Return the pixels on both sides of a blur's centre, as far as `reach` times its size."""
+    if size * reach > _FARTHEST:
+        raise ValueError(f"{flag} {size:g} is too wide. Pass up to {_FARTHEST / reach:g} pixels.")
+    return np.arange(-math.ceil(size * reach), math.ceil(size * reach) + 1)
+
+
+def _bell(sigma: float) -> np.ndarray:
+    bell = np.exp(-((_offsets("--gaussian", sigma, 4) / sigma) ** 2) / 2)
+    return np.outer(bell, bell)
+
+
+def _smear(length: float, angle: float) -> np.ndarray:
+    """Return a stroke one pixel wide, whose ends and sides fade over one pixel."""
+    right = _offsets("--motion", length, 0.5)
+    up, cos, sin = -right[:, None], math.cos(math.radians(angle)), math.sin(math.radians(angle))
+    along, across = abs(right * cos + up * sin), abs(up * cos - right * sin)
+    return _trimmed(((length + 1) / 2 - along).clip(0, 1) * (1 - across).clip(0, 1))
+
+
+def _disc(radius: float) -> np.ndarray:
+    """Return how much of each pixel a disc covers, from its chords through 16 strips of each."""
+    x = _offsets("--disc", radius, 1)
+    y, radius, area = x[:, None], max(radius, 0.5), np.zeros((len(x), len(x)))
+    for strip in (np.arange(16) - 7.5) / 16:
+        half = np.sqrt((radius**2 - (x + strip) ** 2).clip(0))
+        area += (np.minimum(y + 0.5, half) - np.maximum(y - 0.5, -half)).clip(0)
+    return _trimmed(area + area.T)
+
+
+def _trimmed(psf: np.ndarray) -> np.ndarray:
+    """Cut the empty rim off a symmetric blur, so that it fits a narrow image."""
+    used = psf > 1e-9
+    return psf[used.any(1)][:, used.any(0)]
+
+
+def read_psf(path: Path, for_a_stack: bool) -> Auxiliary:
+    """Return the blur of a file, with two axes or three. Three planes may be colours or slices."""
+    psf, notes = _stored_slices(path, for_a_stack), list[str]()
+    if psf is None:
+        pages = list(images.read(path))
+        stack, sizes = pages[0].stack, {page.values.shape for page in pages}
+        if len(sizes) > 1 or (stack and stack.slices != len(pages)):
+            raise ValueError(f"{path} holds several blurs. Save one as a file of its own.")
+        if pages[0].values.ndim == 3:
+            notes.append("the PSF's channels were averaged")
+        psf = np.stack([_grey(page) for page in pages])
+    floor = background_of(psf) / len(psf)
+    if len(psf) == 1:
+        psf = psf[0]
+    else:  # the haze of the slices that are out of focus is no background
+        floor = min(floor, np.median(psf[:, 0], axis=1).min())
+    if floor > 0:
         psf = psf - floor
         notes.append(f"a background of {floor / (psf.max() + floor):.0%} was taken off the PSF")
     if not abs(psf.sum()) > 1e-6 * abs(psf).sum():
         raise ValueError(f"{path} sums to zero, or has NaN. Pass an image of the blur.")
     return Auxiliary([psf / psf.sum()], tuple(notes))
+
+
+def _stored_slices(path: Path, for_a_stack: bool) -> np.ndarray | None:
+    """Return the slices of a blur that `images.read` would take for channels."""
+    kind = images.format_of(path) if path.is_file() else None
+    if kind == "NPY":
+        with suppress(Exception):  # `images.read` says what is wrong
+            array = np.load(path, mmap_mode="r")
+            if array.ndim == 3 and array.size and array.dtype.kind in "biuf":
+                _, rows, columns = array.shape
+                if columns > _MOST_COLOURS or (for_a_stack and rows == columns):
+                    return np.array(array, float)
+    elif for_a_stack and kind in ("FITS", "TIFF"):
+        first, *others = images.read(path)
+        if first.values.ndim == 3 and not others:
+            if kind == "FITS":
+                return np.moveaxis(first.values, -1, 0)
+            with tifffile.TiffFile(path) as tiff:  # it saves three or four slices as planar RGB
+                return tiff.asarray().astype(float) if tiff.pages.first.axes == "SYX" else None
+    return None
+
+
+def check_blur(psf: np.ndarray, shape: tuple[int, ...], options: Namespace) -> None:
+    """Refuse a blur that is larger than an image, or a volume, of this shape."""
+    shape = shape[-psf.ndim :]
+    if any(map(int.__gt__, psf.shape, shape)):
+        own, its = ("×".join(map(str, sides[::-1])) for sides in (psf.shape, shape))
+        flags = (flag for flag in ("gaussian", "motion", "disc") if getattr(options, flag))
+        remedy = "Crop the PSF about its centre" if options.psf else f"Lower --{next(flags)}"
+        raise ValueError(f"It has {its} pixels, and the blur spans {own}. {remedy}.")

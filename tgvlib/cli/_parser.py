@@ -2,6 +2,8 @@
 
 import argparse
 import math
+import sys
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -17,6 +19,7 @@ EXPERIMENTS = {
     "camera": "how a camera's noise is told from texture",
     "transfer": "every training set against every test set",
     "deblurring": "filters learned for a blur",
+    "inverse": "reconstruct behind five operators, and deblur on counts",
     "defaults": "deblur and inpaint with no options, on JPEG, grain and real shake",
     "jpeg": "the predictor of dejpeg, beside jpegqs",
     "enlarging": "the predictor of enlarge, beside bicubic and Lanczos",
@@ -37,6 +40,9 @@ _EXAMPLES = {
     "deblur": [
         "tgvlib deblur blurred.png sharp.png --gaussian 1.5",
         "tgvlib deblur blurred.png sharp.tif --psf psf.npy --sigma 0.01",
+        "tgvlib deblur shaken.png steady.png --motion 7.5 30",
+        "tgvlib deblur defocused.png focused.png --disc 2.5 --maps off",
+        "tgvlib deblur cells.tif clear.tif --psf bead.tif --spacing 2 1 1",
     ],
     "inpaint": ["tgvlib inpaint scratched.png mended.png --mask scratches.png"],
     "dejpeg": ["tgvlib dejpeg blocky.jpg smooth.png", "tgvlib dejpeg album restored --bits 16"],
@@ -55,6 +61,31 @@ class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"tgvlib: {message}. See `{self.prog} --help`.\n")
 
+    def parse_args(self, args: Any = None, namespace: Any = None) -> Any:
+        return super().parse_args(
+            _with_one_motion(sys.argv[1:] if args is None else args), namespace
+        )
+
+
+def _with_one_motion(words: Sequence[str]) -> list[str]:
+    """Join --motion and its numbers into one word. With `nargs`, it would take file names too."""
+    joined = [""]
+    for word in words:
+        flag, equals, _ = joined[-1].partition("=")
+        if flag.startswith("--mot") and "--motion".startswith(flag) and _is_number(word):
+            joined[-1] += f" {word}" if equals else f"={word}"
+        else:
+            joined.append(word)
+    return joined[1:]
+
+
+def _is_number(text: str) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True
+
 
 class _Tolerance(argparse.Action):
     """Notes that --tol was given, since without it `denoise` and `deblur` choose their effort."""
@@ -69,6 +100,17 @@ def positive(text: str) -> float:
     if not 0 < float(text) < math.inf:
         raise argparse.ArgumentTypeError(f"{text} is not a positive number")
     return float(text)
+
+
+def motion(text: str) -> tuple[float, float]:
+    match [float(word) if _is_number(word) else math.nan for word in text.split()]:
+        case [length] if 0 < length < math.inf:
+            return length, 0.0
+        case [length, angle] if 0 < length < math.inf and math.isfinite(angle):
+            return length, angle
+    raise argparse.ArgumentTypeError(
+        f"{text} is no smear. Pass a positive length in pixels, and perhaps an angle in degrees"
+    )
 
 
 def strength(text: str) -> float | Path:
@@ -116,16 +158,11 @@ def parser() -> argparse.ArgumentParser:
         "denoise", "_restore:run", "remove noise from a file, or a folder of them", series
     )
     _restoring(denoise, True)
-    chooser = "what chooses a weight for each pixel: default, best, a file, or off for one weight"
-    denoise.add_argument("--maps", type=predictor, metavar="PREDICTOR", help=chooser)
-    sides = "a voxel's sides: between slices, rows and columns (default: the file's own)"
-    denoise.add_argument("--spacing", type=positive, nargs="+", metavar="LENGTH", help=sides)
     denoise.add_argument("--slices", action="store_true", help="restore a volume slice by slice")
 
-    deblur = command("deblur", "_restore:run", "undo a known blur")
-    blur = deblur.add_mutually_exclusive_group(required=True)
-    blur.add_argument("--psf", type=Path, help="an image of the blur; it is scaled to sum to 1")
-    blur.add_argument("--gaussian", type=positive, metavar="PIXELS", help="a Gaussian blur's sigma")
+    stacks = "\nA stack is deblurred page by page, or as a volume if --psf is a stack too."
+    deblur = command("deblur", "_restore:run", "undo a known blur", stacks)
+    _blurs(deblur)
     _restoring(deblur, True)
 
     inpaint = command("inpaint", "_restore:run", "fill in missing pixels")
@@ -177,6 +214,17 @@ def _paths(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(removed=None, only=())
 
 
+def _blurs(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_mutually_exclusive_group(required=True).add_argument
+    add("--psf", type=Path, help="an image or a stack of the blur; it is scaled to sum to 1")
+    add("--gaussian", type=positive, metavar="PIXELS", help="a Gaussian blur's sigma")
+    smear = "a straight smear: pixels, and degrees counter-clockwise from horizontal (default: 0)"
+    add("--motion", type=motion, metavar="LENGTH [ANGLE]", help=smear)
+    add("--disc", type=positive, metavar="RADIUS", help="a defocus: its radius in pixels")
+    beyond = "what lies beyond the frame: more of the scene (default), its mirror image, or itself"
+    parser.add_argument("--mode", choices=("open", "reflect", "wrap"), default="open", help=beyond)
+
+
 def _restoring(parser: argparse.ArgumentParser, noisy: bool) -> None:
     _paths(parser)
     add = parser.add_argument
@@ -191,6 +239,10 @@ def _restoring(parser: argparse.ArgumentParser, noisy: bool) -> None:
     if noisy:
         factor = "above 1 smooths more (default: 1); or an image of it, where white is 1"
         add("--strength", type=strength, default=1.0, help=factor)
+        maps = "what chooses a weight for each pixel: default, best, a file, or off for one weight"
+        add("--maps", type=predictor, metavar="PREDICTOR", help=maps)
+        sides = "a voxel's sides: between slices, rows and columns (default: the file's own)"
+        add("--spacing", type=positive, nargs="+", metavar="LENGTH", help=sides)
     parser.set_defaults(
         strength=1.0, spacing=None, slices=False, maps=None, sigma=None, tol_given=False
     )

@@ -23,7 +23,7 @@ from ..maps import load
 from ..noise import has_jpeg_blocks
 from ..restore._weights import sigma_on_the_float_scale
 from ..schemes import get_scheme
-from ._auxiliary import Auxiliary, read_auxiliaries
+from ._auxiliary import Auxiliary, check_blur, read_auxiliaries, read_psf
 from ._batch import Job, Pages, Report, do_each
 
 _THICK = 2.5  # times the next longest side, from where the third axis stops paying
@@ -81,11 +81,14 @@ def _check_source_and_device(options: Namespace) -> None:
 def _restored(extras: Sequence[Auxiliary], options: Namespace, job: Job, report: Report) -> Pages:
     """Yield each page with its result."""
     used, notes = list[logging.LogRecord](), report.notes
+    pages, deep = images.read(job.source, only=options.only), False
+    if getattr(options, "psf", None):
+        pages, blur = _with_its_psf(pages, options.psf)
+        extras, deep = (blur, extras[1]), blur.pages[0].ndim == 3
     notes += [note for extra in extras for note in extra.notes]
-    pages = images.read(job.source, only=options.only)
     theirs = [extra.for_pages_of(images.read(job.source, only=options.only)) for extra in extras]
     flat: list[Path] = [path for path in job.outputs if not format_for(path).pages]
-    for group in _groups(pages, options):
+    for group in _groups(pages, options, deep):
         results = list(group.pages)
         own, strengths = (list(itertools.islice(x, len(results))) for x in theirs)
         check_fit(job.target, results[0])
@@ -112,6 +115,20 @@ def _restored(extras: Sequence[Auxiliary], options: Namespace, job: Job, report:
     # Left to itself, `denoise` may only count its iterations, and not test their error.
     tested = options.command != "denoise" or options.tol_given or options.alpha1 or options.alpha0
     report.outcome = "converged" if tested else "quick solve (--tol tests the accuracy)"
+    if options.command == "deblur" and getattr(used[0], "predicted", False):
+        report.outcome = "plug-and-play (--maps off gives a minimiser)"
+
+
+def _with_its_psf(pages: Iterator[Picture], path: Path) -> tuple[Iterator[Picture], Auxiliary]:
+    """Look ahead for a second page, and read the blur as it suits a stack or a picture."""
+    ahead = list(itertools.islice(pages, 2))
+    blur = read_psf(path, for_a_stack=len(ahead) > 1 and ahead[0].values.ndim == 2)
+    if len(ahead) == 1 and blur.pages[0].ndim == 3:
+        raise ValueError(
+            f"It is one picture, and the PSF a stack of {len(blur.pages[0])} slices. Pass the "
+            "slice in focus as --psf, or an image with a page for each slice, such as a TIFF."
+        )
+    return itertools.chain(ahead, pages), blur
 
 
 def _restore_pages(
@@ -125,7 +142,11 @@ def _restore_pages(
         return np.stack([part[rows] for part in parts]) if group.is_volume else parts[0]
 
     first, values, missing = pages[0], joined([x.values for x in pages]), None
-    extra = None if extras[0] is None else joined(extras)
+    if options.command == "deblur":
+        extra = extras[0][..., rows, :]
+        check_blur(extra, (len(pages), *first.values.shape[:2]), options)
+    else:
+        extra = None if extras[0] is None else joined(extras)
     factors = None if strengths[0] is None else joined(strengths)
     if any(x.missing is not None for x in pages):
         masks = ((np.False_ if x.missing is None else x.missing, x.values) for x in pages)
@@ -193,7 +214,8 @@ def _call(
     if options.command == "denoise":
         u = restore.denoise(sigma=sigma, strength=strength, maps=options.maps, **arguments)
     elif options.command == "deblur":
-        u = restore.deblur(psf=extra, sigma=sigma, strength=strength, **arguments)
+        arguments |= {"psf": extra, "mode": options.mode}
+        u = restore.deblur(sigma=sigma, strength=strength, maps=options.maps, **arguments)
     else:
         u = restore.inpaint(mask=extra, **arguments)
     return np.asarray(u)[..., None] if grey else np.asarray(u)
@@ -251,17 +273,19 @@ def _note_any_blocks(job: Job, page: Picture, report: Report) -> None:
         )
 
 
-def _groups(pages: Iterator[Picture], options: Namespace) -> Iterator[Group]:
-    """Yield the pages as the file and the options group them."""
+def _groups(pages: Iterator[Picture], options: Namespace, deep: bool) -> Iterator[Group]:
+    """Yield the pages as the file and the options group them. A `deep` blur has three axes."""
     given: Any = tuple(options.spacing) if options.spacing else None
     flat = options.scheme not in (None, "standard") and get_scheme(options.scheme).dims == 2
+    denoising = options.command == "denoise"  # which alone has --slices
     for first in pages:
         stack = first.stack
-        if options.command != "denoise" or not (stack or len(given or ()) == 3):
+        if not (deep or len(given or ()) == 3 or (stack and denoising)):
             yield Group([first], spacing=given)
         elif stack is None:  # the caller knows that plain pages are slices
-            yield _volumes(itertools.chain([first], pages), Stack(0, 1, given))
-        elif options.slices or (flat and not given):
+            plain = Stack(0, 1, given or (1.0, 1.0, 1.0))
+            yield _volumes(itertools.chain([first], pages), plain, denoising)
+        elif denoising and (options.slices or (flat and not given)):
             note = "" if options.slices else "restored slice by slice, as the scheme is for images"
             if not given and (axis := _thick_axis(stack.spacing, _THICKER)):
                 note = "restored slice by slice, along its thick axis"
@@ -274,6 +298,7 @@ def _groups(pages: Iterator[Picture], options: Namespace) -> Iterator[Group]:
             yield _volumes(
                 _pages_of_a_stack(first, pages, stack),
                 stack._replace(spacing=given or stack.spacing),
+                denoising,
             )
 
 
@@ -285,9 +310,10 @@ def _thick_axis(spacing: tuple[float, ...], factor: float) -> int | None:
     return int(np.argmax(spacing)) if max(spacing) >= factor * sorted(spacing)[1] > 0 else None
 
 
-def _volumes(pages: Iterable[Picture], stack: Stack) -> Group:
+def _volumes(pages: Iterable[Picture], stack: Stack, may_slice: bool = True) -> Group:
+    or_else = "add --slices" if may_slice else "pass a blur with two axes"
     if len(stack.spacing) != 3:
-        raise ValueError("It is a volume. Give --spacing three lengths, or add --slices.")
+        raise ValueError(f"It is a volume. Give --spacing three lengths, or {or_else}.")
     try:
         checked_lengths(stack.spacing)
     except ValueError:
@@ -300,11 +326,12 @@ def _volumes(pages: Iterable[Picture], stack: Stack) -> Group:
         for x in pages
     ]
     if len({x.values.shape for x in held}) > 1 or len(held) < 2 or len(held) % stack.interleaved:
-        raise ValueError("Its pages make no volume. Give --spacing two lengths, or add --slices.")
+        both = "or" if may_slice else "or none, and"
+        raise ValueError(f"Its pages make no volume. Give --spacing two lengths, {both} {or_else}.")
     if not (held[0].stack and held[0].stack.microns):  # a new header takes the spacing from here
         held[0] = replace(held[0], stack=stack._replace(slices=len(held) // stack.interleaved))
     sides = " x ".join(f"{side:.3g}" for side in stack.spacing)
-    if _thick_axis(stack.spacing, _THICK) is not None:
+    if may_slice and _thick_axis(stack.spacing, _THICK) is not None:
         sides += " (such thick slices may do better with --slices)"
     return Group(
         held, stack.interleaved, stack.spacing, f"as a volume with spacing {sides}", stack.flipped
