@@ -170,11 +170,8 @@ def read_psf(path: Path, for_a_stack: bool) -> Auxiliary:
         if pages[0].values.ndim == 3:
             notes.append("the PSF's channels were averaged")
         psf = np.stack([_grey(page) for page in pages])
-    floor = background_of(psf) / len(psf)
-    if len(psf) == 1:
-        psf = psf[0]
-    else:  # the haze of the slices that are out of focus is no background
-        floor = min(floor, np.median(psf[:, 0], axis=1).min())
+    psf = psf[0] if len(psf) == 1 else psf
+    floor = background_of(psf)
     if floor > 0:
         psf = psf - floor
         notes.append(f"a background of {floor / (psf.max() + floor):.0%} was taken off the PSF")

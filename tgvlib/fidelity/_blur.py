@@ -16,6 +16,7 @@ from ._pixelwise import SquaredError
 from ._term import DataTerm, Term
 
 MODES = "open", "reflect", "wrap"
+_ENDS = 1.5  # in the preconditioner. It sets only the pace
 
 
 class Blurred(Composed):
@@ -187,6 +188,21 @@ class Blur(Operator):
         return functools.reduce(lambda outer, inner: outer[..., None] * inner, counts)
 
     def preconditioner(self, damping: Tensor) -> Map:
-        """On the torus it is exact: one division for each frequency."""
+        """One division for each frequency is exact on the torus, and so deep inside the image.
+
+        Near the ends it does too little, so there we add the inverse of the matrix's diagonal.
+        """
         inverse = 1 / (self.power(damping) / self.norm**2 + damping)
-        return lambda u: within(self.inverse(self.transform(u) * inverse), map(slice, self.shape))
+        inside = damping.new_ones(())
+        for side, taps in zip(self.shape, self.psf.shape, strict=True):
+            place = torch.arange(side, device=damping.device) + 0.5
+            depth = (place.minimum(side - place) / taps).clamp(max=1)
+            inside = inside[..., None] * (torch.pi / 2 * depth).sin() ** 2
+        diagonal = float((self.psf.detach() / self.norm).square().sum()) + damping
+        at_the_ends = _ENDS * (1 - inside) / diagonal
+
+        def precondition(u: Tensor) -> Tensor:
+            on_the_torus = self.inverse(self.transform(u) * inverse)
+            return within(on_the_torus, map(slice, self.shape)).addcmul(at_the_ends, u)
+
+        return precondition

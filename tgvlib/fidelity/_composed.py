@@ -204,7 +204,7 @@ def flat_batch(term: Term, dims: int) -> Term:
     return term.over(dims).map(lambda x: x.reshape(-1, *x.shape[-dims:]))
 
 
-class StandIn(SquaredError):
+class StandIn(SquaredError):  # noqa: N818, since it is no exception
     """The squared error that the iteration sees in place of ``H(Bu)``, in the solver's units."""
 
     tensors = (*SquaredError.tensors, "inner_step")

@@ -40,7 +40,7 @@ class SquaredError(Term):
     """
 
     homogeneity = 2
-    kernel = "squared error"
+    kernel: str | None = "squared error"
     least_at_data = True
     curved = has_curvature = takes_complex = has_slope = True
     _ignored: Tensor | None = None  # the data less the guess that replaced it
@@ -186,7 +186,7 @@ class Poisson(Term):
     """
 
     homogeneity = 1
-    kernel = "Poisson"
+    kernel: str | None = "Poisson"
     least_at_data = True
     curved = has_curvature = bends_unevenly = True
     can_be_centred = False
@@ -269,7 +269,8 @@ class _Burnt(Term):
 
     burnt: Tensor
     tensors = (*Term.tensors, "burnt")
-    kernel, has_slope, bends_unevenly = None, False, True
+    kernel: str | None = None
+    has_slope, bends_unevenly = False, True
 
     def _is_free(self, u: Tensor) -> Tensor:
         return (self.burnt > 0) & (u >= self.f)
@@ -284,7 +285,7 @@ class _Burnt(Term):
         return super().curvature(u).masked_fill(self._is_free(u), 0)
 
 
-class BurntSquares(_Burnt, SquaredError):
+class BurntSquares(_Burnt, SquaredError):  # noqa: N818, since it is no exception
     """`SquaredError` with burnt-out pixels, to stand behind a blur."""
 
 

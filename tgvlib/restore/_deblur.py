@@ -210,7 +210,8 @@ class Shot(NamedTuple):
         """Return the caller's box for the data. A blur that sums to S makes u that much darker."""
         if not self.gain:
             return box
-        low, high = box or (-np.inf, np.inf)
+        low, high = box or (None, None)
+        low, high = -np.inf if low is None else low, np.inf if high is None else high
         offset = self.dark / float(self.psf.detach().sum())
         return max((low - offset) / self.gain, self.least), (high - offset) / self.gain
 
@@ -264,8 +265,10 @@ def _with_a_predictor(
 ) -> Tensor:
     """Reconstruct tile by tile, with the noise and the range of the whole image."""
     data, reach = shot.data, max(shot.psf.shape)
-    log_settings(planes := _settings(shot, request), predicted=True)
+    planes = _settings(shot, request)
     level = max(plane.sigma for plane in planes) if request.sigma is None else request.sigma
+    used = float(as_tensor(level, "sigma").detach())
+    log_settings([plane._replace(sigma=used) for plane in planes], predicted=True)
     sigma = move(as_tensor(level, "sigma"), data.device).expand(len(data)) * request.strength
     sample = data[:, :: 1 + data.shape[1] // 512, :: 1 + data.shape[2] // 512]
     span = range_without_outliers(sample).max() / shot.psf.detach().sum().abs()
@@ -304,7 +307,8 @@ def _check_psf(taps: Tensor) -> None:
 def background_of(psf: Tensor | np.ndarray) -> float:
     """Return the level of an even floor under a peak, such as a camera's offset, or else 0."""
     taps = psf.detach().cpu().numpy() if isinstance(psf, Tensor) else psf
-    taps = taps.sum(0) if taps.ndim == 3 else taps
+    if taps.ndim == 3:  # the haze of the slices that are out of focus is no background
+        return max(min(background_of(taps.mean(0)), float(np.median(taps[:, 0], 1).min())), 0)
     if min(taps.shape) < 5:
         return 0.0
     rim = np.r_[taps[0], taps[-1], taps[1:-1, 0], taps[1:-1, -1]]

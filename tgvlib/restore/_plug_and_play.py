@@ -20,18 +20,19 @@ from ..maps import Predictor
 class Schedule(NamedTuple):
     """The constants of the loop. `tgvlib reproduce inverse` stores what each of them is worth."""
 
-    first: float = 0.15  # s at the start, as a share of the image's range
+    first: float = 0.1  # s at the start, as a share of the image's range
     last: float = 0.3  # s at the end, over the geometric mean of σ and that range
-    coupling: float = 0.33  # λ
+    coupling: float = 0.35  # λ
     momentum: float = 0.65
-    memory: float = 0.33  # how much of what was removed comes back. All of it would be ADMM
-    closing: float = 2.7  # λ of a last step in z, which returns what the data knows for sure
+    memory: float = 0.25  # how much of what was removed comes back. All of it would be ADMM
+    blend: float = 0.22  # the share of the start in the result, and of the last round but one
+    closing: float = 3.5  # λ of a last step in z, which returns what the data knows for sure
     turns: int = 8  # how many orientations the predictor sees in turn
 
 
 SCHEDULE = Schedule()
 # Rounds, and steps of conjugate gradients in each, with a preconditioner and without.
-_EFFORT = {True: (10, 4), False: (24, 10)}
+_EFFORT = {True: (7, 6), False: (24, 10)}
 
 
 def plug_and_play(
@@ -64,18 +65,18 @@ def plug_and_play(
     def within_the_box(u: Tensor) -> Tensor:
         return u.clamp(*box) if box else u
 
-    before, removed = x, torch.zeros_like(x)
+    start, before, removed = x, x, torch.zeros_like(x)
     for n in counted(range(rounds), progress):
         s = first * (last / first) ** (n / (rounds - 1))
         anchor = x + schedule.momentum * (x - before) - removed
-        z = _fitted(term, anchor, x, schedule.coupling * (sigma / s) ** 2, steps) + removed
+        z = fitted(term, anchor, x, schedule.coupling * (sigma / s) ** 2, steps) + removed
         before, x = x, within_the_box(denoised(z, s, n % schedule.turns))
         removed = schedule.memory * (z - x)
-    x = x.lerp(before, 0.3)  # which momentum has overshot, and which had another orientation
-    return within_the_box(_fitted(term, x, x, schedule.closing * (sigma / last) ** 2, steps))
+    x = x + schedule.blend * (start + before - 2 * x)  # these three err in different ways
+    return within_the_box(fitted(term, x, x, schedule.closing * (sigma / last) ** 2, steps))
 
 
-def _fitted(term: Composed, anchor: Tensor, guess: Tensor, mu: Tensor, steps: int) -> Tensor:
+def fitted(term: Composed, anchor: Tensor, guess: Tensor, mu: Tensor, steps: int) -> Tensor:
     """Approach the z that minimises ``½ Σ W (Bz − y)² + ½ μ |z − anchor|²``, for a B of norm 1.
 
     W is the curvature of the data term at the `guess`, over a typical one.
@@ -87,7 +88,7 @@ def _fitted(term: Composed, anchor: Tensor, guess: Tensor, mu: Tensor, steps: in
     force = B.adjoint(W * misfit / B.norm) / B.norm
 
     # The change is small beside the image, so float32 will do for it.
-    size = per_image(force.detach().abs().flatten(1).amax(1), force).clamp(min=1e-300)
+    size = per_image(force.detach().abs().flatten(1).amax(1), force)
     size = size.where(size > 0, 1)
     W, mu = W.float() / B.norm, mu.float()
 
@@ -95,7 +96,7 @@ def _fitted(term: Composed, anchor: Tensor, guess: Tensor, mu: Tensor, steps: in
         return (B.adjoint(W * B.forward(u)) / B.norm).addcmul(mu, u)
 
     change = conjugate_gradients(matrix, (force / size).float(), steps, B.preconditioner(mu))
-    return anchor + size * change
+    return anchor + (size * change).to(anchor)
 
 
 def _turned(images: Tensor, turn: int, back: bool = False) -> Tensor:

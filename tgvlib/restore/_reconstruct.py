@@ -23,20 +23,30 @@ from .._common.autograd import uncompiled
 from .._common.devices import CPU, Device, choose_device, computing_on, move
 from .._common.files import PathLike
 from .._common.warnings import advise
-from ..fidelity import Blur, Composed, Poisson, SquaredError, Term, refuse_colour, term_and_spacing
+from ..fidelity import (
+    Blur,
+    Composed,
+    Operator,
+    Poisson,
+    SquaredError,
+    Term,
+    refuse_colour,
+    term_and_spacing,
+)
 from ..maps._predictor import Predictor, on_device
 from ..noise import Noise, estimate, level_behind_a_blur
 from ..problem import Box, checked_box
 from ..solver import Options, minimise
-from ._plug_and_play import SCHEDULE, Schedule, plug_and_play
+from ._plug_and_play import SCHEDULE, Schedule, fitted, plug_and_play
 from ._predicted import predictor_for
 from ._solve import for_gradients
 from ._weights import Request, choose
 
 LEAST_NOISE = 1e-3  # of the range, which is assumed if there is none
-_START = {True: 12, False: 100}  # iterations before the loop, with a transform and without
+_START = {True: 16, False: 100}  # iterations before the loop, with a transform and without
 _OUTLIERS = 0.01  # the share of the pixels at each end that does not count for the range
-_ROBUST = 0.6  # α1 over the operator's gain, for a term that pulls alike at any distance
+_USUAL_DETAIL = 1.8  # with which α1 is about 0.55 σ, times the operator's gain
+_FIRST_LEVEL = 0.07  # of the range: the s of a first step in z, which is a Wiener filter
 
 
 @uncompiled
@@ -106,27 +116,34 @@ def reconstructed(
 
     `span` replaces the range of data that is only a part of an image.
     """
-    G = G.with_data(G.f, G.weight)
-    G.given = G.f
     term = G if isinstance(G, Composed) else Composed.identity(G)
     B, f = term.operator, G.batch()[0]
     alpha1, alpha0, scheme = _one_weight(term, sigma, Spacing.of(options.spacing, G.dims))
-    weights = (alpha.view(G.f.shape[: -G.dims]) for alpha in (alpha1, alpha0))
+    alpha1, alpha0 = (alpha.view(G.f.shape[: -G.dims]) for alpha in (alpha1, alpha0))
+    level = f.real.new_zeros(len(f)) if sigma is None else sigma.to(f.real) / B.norm
+
+    def range_and_noise(images: Tensor) -> tuple[Tensor, Tensor]:
+        size = (range_without_outliers(images) if span is None else span).to(level)
+        return per_image(size, f), per_image(level.maximum(LEAST_NOISE * size), f)
+
+    if predictor and B.is_diagonalised:  # the blurred image itself is a poor start for a short run
+        size, noise = range_and_noise(f)
+        f = fitted(term, f, f, (noise / (_FIRST_LEVEL * size)) ** 2, _START[True] // 2)
+    G = G.with_data(f.view(G.f.shape), G.weight)
+    G.given = G.f
     if predictor is None:
-        return minimise(G, *weights, scheme, for_gradients(G, options)).u
+        return minimise(G, alpha1, alpha0, scheme, for_gradients(G, options)).u
 
     count = min(_START[B.is_diagonalised], options.max_iter)
     start = replace(options, tol=0, max_iter=count, method="fft", progress=False)
-    x = minimise(G, *weights, scheme, start).u.reshape(f.shape)
-    span = per_image(range_without_outliers(x) if span is None else span, x).to(x)
-    level = 0 * span if sigma is None else per_image(sigma.to(x), x) / B.norm
+    x = minimise(G, alpha1, alpha0, scheme, start).u.reshape(f.shape)
     with computing_on(device := choose_device(options.device, x), "Crop the image"):
-        x, level, span = (move(t, device) for t in (x, level.maximum(LEAST_NOISE * span), span))
+        x, size, noise = (move(t, device) for t in (x, *range_and_noise(x)))
         x = plug_and_play(
             term.to(device, x.dtype),
             x,
-            level,
-            span,
+            noise,
+            size,
             on_device(predictor, device),
             checked_box(options.box, G),
             colour=colour,
@@ -189,28 +206,28 @@ def _one_weight(term: Composed, sigma: Tensor | None, cell: Spacing) -> tuple[Te
     The rule is that of denoising. TGV has to hold back the force that the noise exerts through the
     adjoint, which is that of one measurement times the operator's `_gain`.
     """
-    guesses, norm, gain = term.batch()[0].detach(), term.operator.norm, _gain(term)
-    if sigma is None:
-        plane = choose(Request(cell, sigma=1.0), _described(guesses[0] * 0, 1.0), 1)[0]
-        factor = wide(gain).where(gain > 0, 1) * _ROBUST / _RULE_OF_NATURAL
+    guesses, B, gain = term.batch()[0].detach(), term.operator, wide(_gain(term))
+    if sigma is None:  # the term pulls alike at any distance, as a squared error does at 1
+        plane = choose(Request(cell), _usual_image(1.0), 1)[0]
+        factor = gain.where(gain > 0, 1)
         return factor * float(plane.alpha1), factor * float(plane.alpha0), plane.scheme
     sigma = sigma.detach() * (2**0.5 if guesses.is_complex() else 1)
     pairs = []
-    for guess, level in zip(guesses, (sigma / norm).tolist(), strict=True):
-        plane = choose(Request(cell), _described(guess, level), 1, least=LEAST_NOISE)[0]
+    for guess, level in zip(guesses, (sigma / B.norm).tolist(), strict=True):
+        noise = _usual_image(level or LEAST_NOISE * float(guess.abs().max()) / 10)
+        if type(B) in (Operator, Blur):  # any other leaves streaks or holes, which are no detail
+            measured = estimate(guess[None].cpu().resolve_conj().numpy())
+            noise = replace(measured, sigma=(level,), camera=(0.0,))
+        plane = choose(Request(cell), noise, 1, least=LEAST_NOISE)[0]
         pairs.append([float(plane.alpha1), float(plane.alpha0)])
-    factor = wide(gain) * norm * wide(_curvature_at(term.inner, sigma))
+    factor = gain * B.norm * wide(_curvature_at(term.inner, sigma))
     alpha1, alpha0 = factor.new_tensor(pairs).T * factor
     return alpha1, alpha0, plane.scheme
 
 
-_RULE_OF_NATURAL = 1.0
-
-
-def _described(guess: Tensor, sigma: float) -> Noise:
-    """Return white noise on an image that has as much detail as this one."""
-    values = guess.cpu().resolve_conj().numpy()
-    return replace(estimate(values[None]), sigma=(sigma,), camera=(0.0,))
+def _usual_image(sigma: float) -> Noise:
+    """Describe white noise on an image whose detail cannot be measured."""
+    return Noise((sigma,), (_USUAL_DETAIL * sigma / math.sqrt(math.pi),), None, (0.0,), 0, 0)
 
 
 def _gain(term: Composed) -> Tensor:

@@ -112,8 +112,8 @@ def solve_planes(
             weights = part.cut(alpha1), part.cut(alpha0)
             if not isinstance(G, Blurred):
                 return minimise(G, *weights, scheme, own, span=span).u
-            wider = map(G.operator.with_margin, weights)
-            return G.frame(minimise(G, *wider, scheme, for_gradients(G, own), span=span).u)
+            first, second = map(G.operator.with_margin, weights)
+            return G.frame(minimise(G, first, second, scheme, for_gradients(G, own), span=span).u)
 
         periodic = options.boundary == "periodic"
         return in_tiles(
