@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scipy import ndimage, stats
-from skimage import data
+from skimage import data, io
 from skimage.metrics import peak_signal_noise_ratio
 
 import tgvlib
 from tgvlib import cli
 from tgvlib.datasets import add_noise, simulated_camera
-from tgvlib.experiments import _recipes, shipped, small, table2
+from tgvlib.experiments import _recipes, mri, shipped, small, table2
 from tgvlib.experiments._images import crops
 from tgvlib.experiments._recipes import DEFAULTS, SHIPPED
 from tgvlib.experiments._scores import fingerprint, gain, tune
@@ -168,9 +168,18 @@ def test_volumes_denoises_with_every_method(quick_run):
 
 
 @pytest.mark.slow
-def test_mri_predicts_the_samples_that_it_was_not_given(quick_run):
-    """Zeros would have the error 1."""
-    assert quick_run("mri")["methods"]["tgvlib, standard"]["error"] < 0.5
+def test_mri_predicts_the_samples_that_it_was_not_given_and_draws_them(quick_run, tmp_path):
+    """Zeros would have the error 1. The quick scan skips nothing, so each panel is its image."""
+    methods = quick_run("mri")["methods"]
+    assert all(methods[f"tgvlib, {name}"]["error"] < 0.5 for name in mri.PANELS[1:])
+    clean = data.camera()[::16, ::16].astype(float)
+    for panel in np.hsplit(io.imread(tmp_path / "results/mri.png"), len(mri.PANELS)):
+        assert np.abs(panel - 255 * clean / clean.max()).mean() < 8
+
+
+def test_the_picture_of_the_real_scan_is_light_and_has_its_licence():
+    assert (DATA / "results/mri.png").stat().st_size < 1e5
+    assert "Copyright (c) 2019, mikgroup" in (DATA / "results/mri-LICENSE.txt").read_text("utf-8")
 
 
 def test_a_rival_gets_its_best_variant_at_that_one_s_best_strength():

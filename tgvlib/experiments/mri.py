@@ -3,7 +3,8 @@
 There is no true image, so each is scored by how well it predicts samples that it was not given.
 A tenth of the samples chooses the settings, and another tenth gives the score. Both solvers get the
 same maps, from ``bart ecalib``. TGVLIB_KSPACE names the file ``data/cartesian_ksp.npy`` of GitHub's
-mikgroup/sigpy-mri-tutorial (BSD 3-clause).
+mikgroup/sigpy-mri-tutorial (BSD 3-clause). Its licence asks that the picture of the reconstructions
+goes with the notice in ``tgvlib/data/results/mri-LICENSE.txt``.
 """
 
 import functools
@@ -17,16 +18,22 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from PIL import Image
 
+from .._common.files import atomic_write
 from ..datasets import simulated_coils
 from ..fidelity import MultiCoil
+from ..total_variation import denoise_tv
 from ._images import grey
 from ._scores import markdown_table, minimiser, tune
 from ._store import SEED, Size, Store
 
 _CALIBRATION = 20  # the side of the middle square, which the maps need whole
 _TOL = 0.03  # a tighter solve predicts no better
-_STEPS = 0.01, 0.02, 0.04, 0.08  # of BART's ADMM, whose own choice is far too large here
+_STEPS = 0.01, 0.02, 0.04  # of BART's ADMM, whose own choice is far too large here
+_WHITE = 99.7  # the percentile of the magnitudes that the picture shows as white
+_OURS = "TV", "standard", "natural"
+PANELS = "zero-filled", *_OURS  # of ``results/mri.png``, from left to right
 Method = Callable[[np.ndarray, np.ndarray, float], np.ndarray]
 
 
@@ -62,9 +69,12 @@ def _scan(size: Size) -> tuple[np.ndarray, np.ndarray]:
     return kspace, np.ascontiguousarray(maps.T)
 
 
-def _ours(scheme: str) -> Method:
+def _ours(name: str) -> Method:
     def method(kspace: np.ndarray, maps: np.ndarray, weight: float) -> np.ndarray:
-        return minimiser(MultiCoil(kspace, maps), scheme, weight, tol=_TOL)
+        term = MultiCoil(kspace, maps)
+        if name == "TV":
+            return denoise_tv(term, weight, tol=_TOL)
+        return minimiser(term, name, weight, tol=_TOL)
 
     return method
 
@@ -82,20 +92,11 @@ def _theirs(flags: str, regulariser: str = "G") -> Method:
 
 def _methods() -> dict[str, dict[str, Method]]:
     """Return the variants of each method, by their settings."""
-    methods = {f"tgvlib, {name}": {"": _ours(name)} for name in ("standard", "natural")}
-    tuned = {
-        "BART, as it comes": [""],
-        "BART, best step": [f"-u {step}" for step in _STEPS],
-        "BART, run longer": [f"-u {step} -i 100 -C 3" for step in _STEPS[:3]],
-    }
-    methods |= {name: {flags: _theirs(flags) for flags in each} for name, each in tuned.items()}
+    methods = {f"tgvlib, {name}": {"": _ours(name)} for name in _OURS}
+    settings = [f"-u {step} -i 100 -C 3" for step in _STEPS]
+    methods["BART, TGV"] = {flags: _theirs(flags) for flags in settings}
     methods["BART, wavelets"] = {"-e -i 100": _theirs("-e -i 100", "W")}
     return methods
-
-
-def _processor_seconds() -> float:
-    """Return the time that this process and its children have computed for, on all threads."""
-    return sum(os.times()[:4])
 
 
 def _judge(
@@ -117,34 +118,42 @@ def _judge(
         lambda method, weight: -error(method(given, maps, weight), choosing),
         functools.partial(size.search, guess=2e-3, factor=2),
     )
-    seconds = []
-    for _ in range(min(3, size.repeats)):
-        began = _processor_seconds()
-        u = variants[best.variant](given, maps, best.strength)
-        seconds.append(_processor_seconds() - began)
+    u = variants[best.variant](given, maps, best.strength)
     return {
         "weight": best.strength,
         "error": error(u, scoring),
-        "seconds": round(min(seconds), 2),
         "settings": best.variant,
         "trials": {name: (-score, weight) for name, (score, weight) in best.trials.items()},
     }
 
 
+def _draw(path: Path, kspace: np.ndarray, maps: np.ndarray, judged: dict[str, Any]) -> None:
+    """Write the magnitudes from all samples, at the chosen weights, side by side on one scale."""
+    solved = [_ours(name)(kspace, maps, judged[f"tgvlib, {name}"]["weight"]) for name in _OURS]
+    # Where the maps are zero nothing is measured, and a minimiser only continues its neighbours.
+    panels = np.abs([MultiCoil(kspace, maps).adjoint(kspace), *solved]) * maps.any(0)
+    levels = np.hstack(list(panels)) / np.percentile(panels[1:], _WHITE)
+    with atomic_write(path) as file:
+        Image.fromarray(np.uint8(np.round(255 * levels.clip(0, 1)))).save(
+            file, "PNG", optimize=True
+        )
+
+
 def run(quick: bool, output: Path) -> dict[str, Any]:
-    """Fill in whatever ``output/results/mri.json`` still lacks, and return its content."""
+    """Fill in what ``output/results`` lacks of ``mri.json`` and ``mri.png``. Return the first."""
     store = Store("mri", output, quick)
     size = store.size
     kspace, maps = _scan(size)
     methods = _methods()
-    for name in size.some(methods, "tgvlib, standard"):
+    for name in size.some(methods, *(f"tgvlib, {name}" for name in _OURS)):
         store.piece(("methods", name), _judge, methods[name], kspace, maps, size)
     store.piece(("share sampled",), lambda: float(np.mean(kspace != 0)))
+    store.file("results/mri.png", lambda path: _draw(path, kspace, maps, store.read()["methods"]))
     return store.read()
 
 
 def report(results: dict[str, Any]) -> str:
-    """Return in Markdown each method's error on the withheld samples, and its time."""
+    """Return in Markdown each method's chosen weight, and its error on the withheld samples."""
     methods = results["methods"].items()
-    rows = ([name, f"{x['error']:.4f}", f"{x['seconds']:.1f}"] for name, x in methods)
-    return markdown_table(["method", "error", "seconds"], rows)
+    rows = ([name, f"{x['weight']:.4f}", f"{x['error']:.4f}"] for name, x in methods)
+    return markdown_table(["method", "weight", "error"], rows)
