@@ -9,7 +9,7 @@ from ._coils import MultiCoil
 from ._composed import Composed, LeastSquares, Splitting
 from ._custom import refuse_colour, term_and_spacing
 from ._operator import Map, Operator, conjugate_gradients
-from ._pixelwise import L1, BurntCounts, BurntSquares, KnownPixels, Poisson, SquaredError, fill
+from ._pixelwise import L1, KnownPixels, Poisson, SquaredError, fill
 from ._term import DataTerm, Term, Units
 
 __all__ = [

@@ -91,8 +91,11 @@ class SquaredError(Term):
     def units(self, alpha: Tensor, span: float | None = None) -> Units:
         """The force is the range times the mean curvature."""
         centre, size, _ = super().units(alpha, span)
-        curvature = self.typical_curvature().to(size).view_as(size) if self.weighted else 1
-        return Units(centre, size, size * curvature)
+        if not self.weighted:
+            return Units(centre, size, size)
+        weight = self.batch()[1]
+        curvature = self.total(weight) / self.total(weight > 0)
+        return Units(centre, size, size * curvature.to(size).view_as(size))
 
 
 class KnownPixels(Term):
@@ -262,35 +265,6 @@ class Poisson(Term):
 
     def after_rounding(self, u: Tensor) -> Tensor:
         return u.clamp(min=0) if self.background is None else u
-
-
-class _Burnt(Term):
-    """Where a pixel is `burnt` out, the data says only that u is at least so bright."""
-
-    burnt: Tensor
-    tensors = (*Term.tensors, "burnt")
-    kernel: str | None = None
-    has_slope, bends_unevenly = False, True
-
-    def _is_free(self, u: Tensor) -> Tensor:
-        return (self.burnt > 0) & (u >= self.f)
-
-    def prox(self, u: Tensor, tau: Tensor) -> Tensor:
-        return torch.where(self._is_free(u), u, super().prox(u, tau))
-
-    def value(self, u: Tensor) -> Tensor:
-        return super().value(torch.where(self._is_free(u), self.f, u))
-
-    def curvature(self, u: Tensor) -> Tensor:
-        return super().curvature(u).masked_fill(self._is_free(u), 0)
-
-
-class BurntSquares(_Burnt, SquaredError):  # noqa: N818, since it is no exception
-    """`SquaredError` with burnt-out pixels, to stand behind a blur."""
-
-
-class BurntCounts(_Burnt, Poisson):
-    """`Poisson` with burnt-out pixels, likewise."""
 
 
 def _checked_background(background: Array, counts: Tensor) -> Tensor:

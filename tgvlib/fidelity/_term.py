@@ -167,9 +167,9 @@ class Term(DataTerm):
         return self.weight
 
     def typical_curvature(self) -> Tensor:
-        """Return the mean (B,) of those weights, where there are any."""
+        """Return the mean (B,) of those weights, in which each counts as much as it weighs."""
         weight = self.batch()[1]
-        return self.total(weight) / self.total(weight > 0)
+        return self.total(weight * weight) / self.total(weight)
 
     def total(self, density: Tensor) -> Tensor:
         """Return the sum over each image."""

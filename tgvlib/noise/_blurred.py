@@ -12,13 +12,15 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 from ._blocks import FREQUENCY
 from ._estimate import BANDS, SHARES
 
 _SIDE = {2: 512, 3: 96}  # of the parts of a large image or volume whose spectra are averaged
 _MOST_PARTS = 3  # along each axis
+_FADE = 8  # pixels, over which the window falls towards a burnt-out area
+_NOTHING = 1e-20  # the power of an empty band
 _FEWEST_BANDS = 12  # from which to fit
 _TRUSTED = 30  # frequencies. A band with more is no surer, as the model itself is rough
 _SLOPE = 2.4  # of a usual scene's spectrum
@@ -37,18 +39,24 @@ class Bands(NamedTuple):
     size: np.ndarray  # how many frequencies
 
 
-def level_behind_a_blur(image: np.ndarray, psf: np.ndarray, levels: np.ndarray | None) -> float:
+def level_behind_a_blur(
+    image: np.ndarray, psf: np.ndarray, levels: np.ndarray | None, burnt: np.ndarray | None = None
+) -> float:
     """Return the σ of a white noise that calls for as much care as the noise of this plane.
 
-    `levels` is its table of `calm_levels`, if it has one.
+    `levels` is its table of `calm_levels`, if it has one. The edge of a `burnt` area is sharper
+    than the blur allows, and passes for noise. But so does a window that fades out too much of the
+    image, so we measure with and without those areas, and believe the lower level.
     """
-    psf = psf / psf.sum()
-    if levels is None:
-        return _CAUTION * _by_wieners_filter(image, psf, _ROUNDED * np.ptp(image))
-    # Sharp points or print, once blurred, have the spectrum of grain. But they leave calm blocks.
-    calm = levels[SHARES.index(0.08), BANDS.index((2, 2))]
-    fitted = _by_wieners_filter(image, psf, max(2 * calm, _ROUNDED * np.ptp(image)))
-    return _CAUTION * max(fitted, _even_grain(levels, psf) if image.ndim == 2 else 0)
+    psf, most_grain, grain = psf / psf.sum(), _ROUNDED * np.ptp(image), 0.0
+    if levels is not None:
+        # Sharp points or print, once blurred, have the spectrum of grain, but leave calm blocks.
+        most_grain = max(most_grain, 2 * levels[SHARES.index(0.08), BANDS.index((2, 2))])
+        grain = _even_grain(levels, psf) if image.ndim == 2 else 0
+    fitted = _by_wieners_filter(image, psf, most_grain)
+    if burnt is not None and burnt.any():
+        fitted = min(fitted, _by_wieners_filter(image, psf, most_grain, burnt) or fitted)
+    return _CAUTION * max(fitted, grain)
 
 
 def _even_grain(levels: np.ndarray, psf: np.ndarray) -> float:
@@ -65,13 +73,15 @@ def _even_grain(levels: np.ndarray, psf: np.ndarray) -> float:
     return float(calm[(passed < _STOPPED) & (usual < _EVEN * calm)].max(initial=0))
 
 
-def _by_wieners_filter(image: np.ndarray, psf: np.ndarray, most_grain: float) -> float:
+def _by_wieners_filter(
+    image: np.ndarray, psf: np.ndarray, most_grain: float, burnt: np.ndarray | None = None
+) -> float:
     """Return the σ with which that filter does best on the fitted spectra, or 0 without a fit."""
     if not np.ptp(image):
         return 0.0
     unit = float(image.std(dtype=float))
-    bands = _bands(image, psf, unit)
-    if len(bands.size) < _FEWEST_BANDS:
+    bands = _bands(image, psf, unit, burnt)
+    if len(bands.size) < _FEWEST_BANDS or bands.power.max() <= _NOTHING:
         return 0.0
     scene, noise = _fitted(bands, 2 * math.log(most_grain / unit))
     passed, variance = bands.gain * scene, _CANDIDATES[:, None] ** 2
@@ -79,7 +89,7 @@ def _by_wieners_filter(image: np.ndarray, psf: np.ndarray, most_grain: float) ->
     return unit * float(_CANDIDATES[np.argmin(errors @ bands.size)])
 
 
-def _bands(image: np.ndarray, psf: np.ndarray, unit: float) -> Bands:
+def _bands(image: np.ndarray, psf: np.ndarray, unit: float, burnt: np.ndarray | None) -> Bands:
     psf = psf.reshape((1,) * (image.ndim - psf.ndim) + psf.shape)
     shape = [
         min(n, max(_SIDE[image.ndim], 4 * k)) for n, k in zip(image.shape, psf.shape, strict=True)
@@ -91,11 +101,18 @@ def _bands(image: np.ndarray, psf: np.ndarray, unit: float) -> Bands:
     )
     # Differences have a flatter spectrum than the image, so less of it leaks through the window.
     parts = list(itertools.product(*starts))
-    power = np.zeros(shape)
-    for corner, axis in itertools.product(parts, range(image.ndim)):
-        part = image[tuple(slice(a, a + n) for a, n in zip(corner, shape, strict=True))] / unit
-        differences = np.diff(part, axis=axis, append=part.take([-1], axis))
-        power += abs(fft.fftn(window * differences)) ** 2 / len(parts)
+    power, share = np.zeros(shape), 0.0
+    for corner in parts:
+        place = tuple(slice(a, a + n) for a, n in zip(corner, shape, strict=True))
+        part, faded = image[place] / unit, window
+        if burnt is not None and burnt[place].any():
+            distance = ndimage.distance_transform_edt(~burnt[place]) - 1
+            faded = window * np.sin(np.pi / 2 * np.clip(distance / _FADE, 0, 1)) ** 2
+        share += np.sum(faded**2)
+        for axis in range(image.ndim):
+            differences = np.diff(part, axis=axis, append=part.take([-1], axis))
+            power += abs(fft.fftn(faded * differences)) ** 2
+    power /= share or 1
     along_axes = (4 * np.sin(np.pi * fft.fftfreq(n)) ** 2 for n in shape)
     omega_squared = np.asarray(sum(np.ix_(*along_axes)))  # |ω|², as differences measure it
 
@@ -111,7 +128,9 @@ def _bands(image: np.ndarray, psf: np.ndarray, unit: float) -> Bands:
     def means(x: np.ndarray) -> np.ndarray:
         return np.bincount(band, x) / count
 
-    return Bands(means(power / omega_squared).clip(1e-20), means(gain), means(omega_squared), count)
+    return Bands(
+        means(power / omega_squared).clip(_NOTHING), means(gain), means(omega_squared), count
+    )
 
 
 def _taper(side: int) -> np.ndarray:

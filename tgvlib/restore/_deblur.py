@@ -9,9 +9,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 import torch
+from scipy import ndimage
 from torch import Tensor
 
-from .._common.arrays import Array, Lengths, Spacing, Weight, as_tensor, per_image
+from .._common.arrays import Array, Lengths, Spacing, Weight, as_tensor
 from .._common.colour import split
 from .._common.devices import Device, choose_device, move
 from .._common.files import PathLike
@@ -19,8 +20,6 @@ from .._common.progress import counted
 from .._common.warnings import advise
 from ..fidelity import (
     Blurred,
-    BurntCounts,
-    BurntSquares,
     Poisson,
     SquaredError,
     Term,
@@ -40,6 +39,8 @@ from ._weights import Request, Settings, choose, log_settings
 
 _LOOSE_TOL = 1e-2  # a tenth of it gives the same PSNR, and takes longer
 _NEARLY_WHITE = 0.015  # of the range: by so much a JPEG lets a burnt-out area ripple
+_STEEP = 1.4  # times the steepest step that the blur leaves of an edge from white to black
+_FAINT = 1e-3  # the weight of a pixel with no say. With 0, a wide area would never settle
 _SEAM = 0.01  # of the range: a step between two tiles that is lost in what deblurring leaves
 
 
@@ -68,7 +69,7 @@ def deblur(
     """Undo a known blur. This is `reconstruct` for `fidelity.Blurred`, on images as they come.
 
     If you name `alpha1`, the result is the minimiser of ``½ |psf ∗ u − image|² + TGV(u)``.
-    Otherwise a burnt-out pixel says only that the blurred scene is at least so bright there. And
+    Otherwise burnt-out pixels have no say, and come back at least as bright as they were. And
     unless you give `sigma`, counted photons are recognised, get the Poisson term, and give no
     value below their dark level.
 
@@ -151,9 +152,9 @@ class Shot(NamedTuple):
     data: Tensor  # the channels, or their counts
     psf: Tensor
     mode: str
-    seen: Tensor | None  # False where the image is masked
+    seen: Tensor | None  # False where the data has no say, for each channel or for all
     noise: Noise | None = None  # white, and as strong as deblurring has to reckon with
-    white: Tensor | None = None  # for each channel, the level from which it is burnt out
+    burnt: Tensor | None = None  # where a channel is burnt out
     gain: float = 0  # if the data is counts, the image is ``dark + gain · data``
     dark: float = 0
     least: float = 0  # and no count is lower than this
@@ -162,42 +163,48 @@ class Shot(NamedTuple):
     def of(
         cls, channels: Tensor, gaps: np.ndarray | None, psf: Tensor, mode: str, request: Request
     ) -> Self:
-        seen = None if gaps is None else torch.from_numpy(~gaps).to(channels.device)
+        seen = None if gaps is None else torch.from_numpy(~gaps[None]).to(channels.device)
         if (noise := measure(channels, gaps, request)) is None:
             return cls(channels, psf, mode, seen)
-        none = (0.0,) * len(channels)
-        if request.sigma is None and noise.photons and request.alpha0 is None:
-            lowest = float(channels.detach().min())
-            gain, dark = np.mean(noise.photons, 0).tolist()
-            dark = min(dark, lowest)
-            counts = (channels - dark) / gain
-            level = float(Poisson(counts.detach()).typical_curvature().mean()) ** -0.5
-            noise = replace(
-                noise,
-                sigma=(level,) * len(channels),
-                camera=none,
-                step=tuple(step / gain for step in noise.step),
-                low=(noise.low - dark) / gain,
-                high=(noise.high - dark) / gain,
-            )
-            least = max(-dark / gain, 0) if lowest >= 0 else 0
-            return cls(counts, psf, mode, seen, noise, _burnt_from(counts), gain, dark, least)
-        if request.sigma is None:
-            planes = enumerate(split(channels.detach().cpu()))
-            levels = (behind_a_blur(noise, f, psf.detach().cpu(), n) for n, f in planes)
-            noise = replace(noise, sigma=tuple(levels), camera=none)
-        return cls(channels, psf, mode, seen, noise, _burnt_from(channels))
 
-    def term(self, f: Tensor, tile: Tile, white: Tensor | None) -> Blurred:
+        values, taps = channels.detach().cpu(), psf.detach().cpu()
+        each = (_burnt_out(channel, taps.numpy()) for channel in values.numpy())
+        burnt, spoilt = map(np.stack, zip(*each, strict=True))
+        shot = cls(channels, psf, mode, seen, noise)
+        if burnt.any():
+            white, sound = (torch.from_numpy(x).to(channels.device) for x in (burnt, ~spoilt))
+            shot = shot._replace(burnt=white, seen=sound if seen is None else sound & seen)
+        if request.sigma is not None:
+            return shot
+        if noise.photons and request.alpha0 is None:
+            return shot._in_counts(noise)
+        planes = enumerate(split(values))
+        levels = (behind_a_blur(noise, f, taps, n, burnt.any(0)) for n, f in planes)
+        return shot._replace(noise=replace(noise, sigma=tuple(levels), camera=(0.0,) * len(values)))
+
+    def _in_counts(self, noise: Noise) -> Self:
+        lowest = float(self.data.detach().min())
+        gain, dark = np.mean(noise.photons or (), 0).tolist()
+        dark = min(dark, lowest)
+        counts = (self.data - dark) / gain
+        level = float(Poisson(counts.detach()).typical_curvature().mean()) ** -0.5
+        noise = replace(
+            noise,
+            sigma=(level,) * len(counts),
+            camera=(0.0,) * len(counts),
+            step=tuple(step / gain for step in noise.step),
+            low=(noise.low - dark) / gain,
+            high=(noise.high - dark) / gain,
+        )
+        least = max(-dark / gain, 0) if lowest >= 0 else 0
+        return self._replace(data=counts, noise=noise, gain=gain, dark=dark, least=least)
+
+    def term(self, f: Tensor, tile: Tile) -> Blurred:
         """Return the data term for a tile's part f. At a cut, the scene goes on."""
-        H: Term
-        if white is None:
-            H = Poisson(f) if self.gain else SquaredError(f)
-        else:
-            H = BurntCounts(f) if self.gain else BurntSquares(f)
-            H.burnt = (f >= white).to(f)
-        if self.seen is not None and (seen := tile.cut(self.seen)).any():
-            H.weight, H.weighted = seen.to(f).expand_as(f), True
+        H: Term = Poisson(f) if self.gain else SquaredError(f)
+        if self.seen is not None and not (seen := tile.cut(self.seen)).all():
+            faint = _FAINT if self.noise or not seen.any() else 0  # named weights mean exactly 0
+            H.weight, H.weighted = seen.to(f).clamp(min=faint).squeeze(0).expand_as(f), True
         modes = []
         for (first, stop), side in zip(tile.box, self.data.shape[1:], strict=True):
             ends = first == 0, stop == side
@@ -205,6 +212,10 @@ class Shot(NamedTuple):
                 ends = (all(ends),) * 2
             modes.append((self.mode if ends[0] else "open", self.mode if ends[1] else "open"))
         return Blurred.with_sides(H, self.psf, modes)
+
+    def channel(self, n: int) -> Self:
+        seen = self.seen if self.seen is None or len(self.seen) == 1 else self.seen[n : n + 1]
+        return self._replace(data=self.data[n : n + 1], seen=seen)
 
     def box(self, box: Box) -> Box:
         """Return the caller's box for the data. A blur that sums to S makes u that much darker."""
@@ -217,22 +228,32 @@ class Shot(NamedTuple):
 
     def put_back(self, u: Tensor, box: Box) -> Tensor:
         """Return the restored channels, given the solution for `data`."""
-        if not self.gain:
-            return u
-        u = self.dark / self.psf.sum() + self.gain * u
-        u = u.clamp(min=0) if self.least else u  # which rounding may have missed
+        if self.burnt is not None:
+            u = torch.where(self.burnt, u.maximum(self.data / self.psf.sum()), u)
+        if self.gain:
+            u = self.dark / self.psf.sum() + self.gain * u
+            u = u.clamp(min=0) if self.least else u  # which rounding may have missed
         return u.clamp(*box) if box else u
 
 
-def _burnt_from(channels: Tensor) -> Tensor | None:
-    """Return each channel's level (C, 1, 1) of white, if values pile up at the top of any."""
-    values = channels.detach().flatten(1)
-    low, top = values.aminmax(dim=1, keepdim=True)
-    white = top - _NEARLY_WHITE * (top - low)
-    at_the_top = (values == top).sum(1)
-    piled_up = (at_the_top >= 4) & (3 * at_the_top > (values >= white).sum(1)) & (top > low)[:, 0]
-    white = white[:, 0].masked_fill(~piled_up, torch.inf)
-    return per_image(white, channels) if piled_up.any() else None
+def _burnt_out(channel: np.ndarray, psf: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return where values pile up at white, and those pixels together with the rims of lamps.
+
+    A rim that falls more steeply than a blurred step from white to black comes from a light that
+    is far brighter than white. TGV will not build such a peak, and would explain the rim by rings.
+    """
+    low, top = channel.min(), channel.max()
+    burnt = channel >= top - _NEARLY_WHITE * (top - low)
+    at_the_top = np.count_nonzero(channel == top)
+    if top == low or at_the_top < 4 or 3 * at_the_top <= np.count_nonzero(burnt):
+        return (np.zeros_like(burnt),) * 2
+    steep = np.zeros_like(burnt)
+    for axis, side in enumerate(psf.shape):
+        step = abs(np.moveaxis(psf, axis, 0).reshape(side, -1).sum(1) / psf.sum()).max()
+        dark = channel < top - _STEEP * step * (top - low)
+        steep |= dark & ndimage.maximum_filter1d(burnt, 3, axis)
+    rim = ndimage.maximum_filter(burnt, 3) & ndimage.maximum_filter(steep, psf.shape)
+    return burnt, burnt | rim
 
 
 def _settings(shot: Shot, request: Request) -> list[Settings]:
@@ -252,12 +273,11 @@ def _with_one_weight(shot: Shot, request: Request, options: Options, tile: Side)
     solve = partial(
         solve_planes, options=options, local=request.local, tile=tile, reach=max(shot.psf.shape)
     )
-    if len(data) == 3 and shot.white is None and options.box is None:
+    if len(data) == 3 and shot.burnt is None and options.box is None:
         span = range_of(data) / abs(float(shot.psf.detach().sum()))
-        return solve(data, partial(shot.term, white=None), planes, span=span)
-    whites = [None] * len(data) if shot.white is None else shot.white
-    each = zip(data.split(1), whites, strict=True)
-    return joined([solve(f, partial(shot.term, white=white), planes[:1]) for f, white in each])
+        return solve(data, shot.term, planes, span=span)
+    channels = map(shot.channel, range(len(data)))
+    return joined([solve(channel.data, channel.term, planes[:1]) for channel in channels])
 
 
 def _with_a_predictor(
@@ -276,7 +296,7 @@ def _with_a_predictor(
     side = tile_side(tile, data.shape[1:], device, predictor.scheme, predicted=True, reach=reach)
 
     def solve_tile(part: Tile) -> Tensor:
-        G = shot.term(part.cut(data), part, shot.white)
+        G = shot.term(part.cut(data), part)
         own = replace(options, progress=options.progress and not side)
         colour, spans = len(data) == 3, span.expand(len(data))
         return G.frame(reconstructed(G, sigma, predictor, own, span=spans, colour=colour))

@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -189,14 +190,16 @@ def _noise_level(G: Term, sigma: Weight | None) -> Tensor | None:
     return wide(G.f.real).new_tensor(levels)
 
 
-def behind_a_blur(noise: Noise, plane: Tensor, psf: Tensor, n: int = 0) -> float:
+def behind_a_blur(
+    noise: Noise, plane: Tensor, psf: Tensor, n: int = 0, burnt: np.ndarray | None = None
+) -> float:
     """Return the level of white noise that deblurring has to reckon with, in plane number n."""
     # A blank ground, as of print or beads, has no noise. So the rest has all that is measured, and
     # even its calmest blocks hold the scene.
     blank = 0 if noise.blank is None else (plane == float(noise.blank[0])).float().mean()
     covered = max(1 - float(blank), 0.05)
     levels = None if noise.levels is None or covered < 0.8 else noise.levels[n]
-    level = level_behind_a_blur(plane.numpy(), psf.numpy(), levels) / covered**0.5
+    level = level_behind_a_blur(plane.numpy(), psf.numpy(), levels, burnt) / covered**0.5
     return max(level, noise.sigma[n])
 
 
@@ -239,7 +242,7 @@ def _gain(term: Composed) -> Tensor:
     with torch.no_grad():
         response = squares(wide(term.operator.forward(probes.to(f.device)))).mean(0)
         weight = wide(H.weight).flatten(1)
-        relative = weight / (weight.sum(1, keepdim=True) / (weight > 0).sum(1, keepdim=True))
+        relative = weight * weight.sum(1, keepdim=True) / weight.square().sum(1, keepdim=True)
         return ((relative * response.flatten()).sum(1) / f[0].numel()).sqrt()
 
 
