@@ -10,13 +10,10 @@ import terms
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import ndimage
+from scipy import ndimage, signal
 
 import tgvlib
 from tgvlib import fidelity, solve
-from tgvlib.fidelity._blur import Blur
-from tgvlib.kernels._blur import BlurGradient
-from tgvlib.kernels._compile import blur_function
 
 SHAPE = 8, 11
 SCHEME = tgvlib.get_scheme("standard")
@@ -65,20 +62,19 @@ def test_both_back_ends_take_the_same_steps(kind, method):
 
 
 @given(st.integers(1, 9), st.integers(1, 9), st.integers(0, 7), st.integers(0, 70))
-def test_a_blur_is_scipys_and_its_kernel_agrees(height, width, more_rows, more_columns):
+def test_a_blur_is_scipys_and_has_its_adjoint(height, width, more_rows, more_columns):
     rng = np.random.default_rng(height + 10 * width)
-    psf, (u, y) = (
-        rng.random((height, width)),
-        rng.random((2, 2, height + more_rows, width + more_columns)),
-    )
-    blurred = ndimage.convolve(u, psf[None], mode="reflect")
-    psf, u, y = map(torch.from_numpy, (psf, u, y))
-    blur = Blur(psf, u.shape[1:])
-    np.testing.assert_allclose(blur.forward(u), blurred, atol=1e-10)
-    assert float((blur.adjoint(y) * u).sum()) == pytest.approx(np.sum(blurred * y.numpy()))
-    gradient = BlurGradient(blur_function(8).address, psf, y, threads=1)
-    gradient(y)  # an earlier call must leave no trace
-    np.testing.assert_allclose(gradient(u), blur.adjoint(blur.forward(u) - y), atol=1e-9)
+    psf, y = rng.random((height, width)), rng.random((2, height + more_rows, width + more_columns))
+    for mode in "reflect", "wrap", "open":
+        term = fidelity.Blurred(y, psf, mode)
+        u = torch.from_numpy(rng.random(term.shape))
+        if mode == "open":
+            blurred = signal.convolve(u, psf[None], "valid")
+        else:
+            blurred = ndimage.convolve(u, psf[None], mode=mode)
+        np.testing.assert_allclose(term.operator.forward(u), blurred, atol=1e-10)
+        back = term.operator.adjoint(torch.from_numpy(y))
+        assert float((back * u).sum()) == pytest.approx(np.sum(blurred * y))
 
 
 def test_a_batch_under_an_operator_equals_its_images():

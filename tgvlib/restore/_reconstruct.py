@@ -230,7 +230,8 @@ def _one_weight(term: Composed, sigma: Tensor | None, cell: Spacing) -> tuple[Te
 
 def _usual_image(sigma: float) -> Noise:
     """Describe white noise on an image whose detail cannot be measured."""
-    return Noise((sigma,), (_USUAL_DETAIL * sigma / math.sqrt(math.pi),), None, (0.0,), 0, 0)
+    step = _USUAL_DETAIL * sigma / math.sqrt(math.pi)
+    return Noise(sigma=(sigma,), camera=(0.0,), photons=None, step=(step,), low=0, high=0)
 
 
 def _gain(term: Composed) -> Tensor:
