@@ -142,7 +142,9 @@ MINIMISERS = {
     "tgv": lambda: tgvlib.tgv(F, 1, 2, h=0.5, tol=1e-5) / 50,  # which brings it below 1
     "tv": lambda: tgvlib.denoise_tv(F, 0.1, **TIGHT),
     "denoise": lambda: tgvlib.denoise(COLOUR, 0.05, channel_axis=-1, **TIGHT),
-    "deblur": lambda: tgvlib.deblur(COLOUR, terms.PSF, 0.01, channel_axis=-1, **TIGHT),
+    "deblur": lambda: tgvlib.deblur(
+        COLOUR, terms.PSF, 0.01, mode="reflect", channel_axis=-1, **TIGHT
+    ),
     "inpaint": lambda: tgvlib.inpaint(F, F > 0.5, scheme="handcrafted-4-4", **TIGHT),
     "maps": lambda: minimiser(F, MAP, scheme="natural"),
     "volume": lambda: minimiser(VOLUME, 0.02, spacing=(2, 1, 1)),

@@ -88,7 +88,7 @@ def test_a_wide_burnt_out_sky_in_one_channel_settles():
     clean = data.astronaut()[70:118, 190:238] / 255 * [1.6, 1, 1]
     photo = add_noise(ndimage.convolve(clean, DISC[..., None]), 0.003).clip(0, 1)
     for maps in None, False:
-        u = deblur(photo, DISC, channel_axis=-1, maps=maps, max_iter=1000)  # or it would warn
+        u = deblur(photo, DISC, sigma=0.004, channel_axis=-1, maps=maps, max_iter=1000)  # or warn
         assert np.std(u.clip(0, 1) - clean.clip(0, 1)) < 0.7 * np.std(photo - clean.clip(0, 1))
 
 

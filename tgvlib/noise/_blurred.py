@@ -26,6 +26,7 @@ _TRUSTED = 30  # frequencies. A band with more is no surer, as the model itself 
 _SLOPE = 2.4  # of a usual scene's spectrum
 _CANDIDATES = np.geomspace(1e-5, 1, 200)  # for σ, as a share of the image's standard deviation
 _CAUTION = 1.4  # too little weight rings, and too much only leaves some blur
+_AS_COUNTS = 0.25  # by this share the variance of counts may differ from their mean
 _ROUNDED = 0.015  # of the range: what a JPEG may add near edges, and not where it is calm
 _STOPPED, _EVEN = 0.1, 1.15  # the |H|² below which, and the rise up to which, calm blocks are grain
 
@@ -57,6 +58,23 @@ def level_behind_a_blur(
     if burnt is not None and burnt.any():
         fitted = min(fitted, _by_wieners_filter(image, psf, most_grain, burnt) or fitted)
     return _CAUTION * max(fitted, grain)
+
+
+def are_counts(values: np.ndarray, white: int) -> bool:
+    """Tell whether ``white · values`` are whole, and vary as much as their mean, dark or bright.
+
+    A blur leaves nothing but noise in the finest chequer, so this works on small images too.
+    """
+    middle = (slice(max(n - _SIDE[2], 0) // 2, (n + _SIDE[2]) // 2) for n in values.shape[-2:])
+    x = white * values[(..., *middle)].astype(float)
+    if min(x.shape[-2:]) < 8 or values.min() < 0 or not x.any() or abs(x - x.round()).max() > 0.02:
+        return False
+    chequer = (np.diff(np.diff(x, 2, -1), 2, -2) / 6) ** 2  # a filter of norm 1
+    mean = ndimage.uniform_filter(x, 3, axes=(-2, -1))[..., 1:-1, 1:-1]
+    halves = mean > mean.mean(), mean <= mean.mean()
+    return all(
+        abs((chequer - mean)[half].sum()) <= _AS_COUNTS * mean[half].sum() for half in halves
+    )
 
 
 def _even_grain(levels: np.ndarray, psf: np.ndarray) -> float:

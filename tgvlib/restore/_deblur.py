@@ -12,7 +12,7 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from .._common.arrays import Array, Lengths, Spacing, Weight, as_tensor
+from .._common.arrays import Array, Lengths, Spacing, Weight, as_tensor, white_of
 from .._common.colour import split
 from .._common.devices import Device, choose_device, move
 from .._common.files import PathLike
@@ -27,7 +27,7 @@ from ..fidelity import (
     checked_psf,
 )
 from ..maps import Predictor
-from ..noise import Noise
+from ..noise import Noise, Photons, are_counts
 from ..problem import Box, checked_box
 from ..schemes import Scheme
 from ..solver import MAX_ITER, Options
@@ -35,7 +35,7 @@ from ._predicted import predictor_for
 from ._prepare import groups_of, joined, measure, prepare, put_back, range_of
 from ._reconstruct import LEAST_NOISE, behind_a_blur, range_without_outliers, reconstructed
 from ._solve import Side, Tile, check_tile, in_tiles, solve_planes, tile_side
-from ._weights import Request, Settings, choose, log_settings
+from ._weights import Request, Settings, choose, gain_of_a_blur, log_settings
 
 _LOOSE_TOL = 1e-2  # a tenth of it gives the same PSNR, and takes longer
 _NEARLY_WHITE = 0.015  # of the range: by so much a JPEG lets a burnt-out area ripple
@@ -136,7 +136,7 @@ def deblur(
 
     results = []
     for group in counted(groups_of(channels), progress):
-        shot = Shot.of(group, gaps, taps, mode, request)
+        shot = Shot.of(group, gaps, taps, mode, request, white_of(image))
         own = replace(options, box=shot.box(options.box))
         if predictor:
             u = _with_a_predictor(shot, predictor, request, own, tile)
@@ -161,7 +161,13 @@ class Shot(NamedTuple):
 
     @classmethod
     def of(
-        cls, channels: Tensor, gaps: np.ndarray | None, psf: Tensor, mode: str, request: Request
+        cls,
+        channels: Tensor,
+        gaps: np.ndarray | None,
+        psf: Tensor,
+        mode: str,
+        request: Request,
+        white: int,
     ) -> Self:
         seen = None if gaps is None else torch.from_numpy(~gaps[None]).to(channels.device)
         if (noise := measure(channels, gaps, request)) is None:
@@ -172,10 +178,12 @@ class Shot(NamedTuple):
         burnt, spoilt = map(np.stack, zip(*each, strict=True))
         shot = cls(channels, psf, mode, seen, noise)
         if burnt.any():
-            white, sound = (torch.from_numpy(x).to(channels.device) for x in (burnt, ~spoilt))
-            shot = shot._replace(burnt=white, seen=sound if seen is None else sound & seen)
+            lit, sound = (torch.from_numpy(x).to(channels.device) for x in (burnt, ~spoilt))
+            shot = shot._replace(burnt=lit, seen=sound if seen is None else sound & seen)
         if request.sigma is not None:
             return shot
+        if are_counts(values.numpy(), white):
+            noise = replace(noise, photons=(Photons(1 / white, 0),))
         if noise.photons and request.alpha0 is None:
             return shot._in_counts(noise)
         planes = enumerate(split(values))
@@ -257,10 +265,12 @@ def _burnt_out(channel: np.ndarray, psf: np.ndarray) -> tuple[np.ndarray, np.nda
 
 
 def _settings(shot: Shot, request: Request) -> list[Settings]:
-    """TGV has to hold back the noise that the adjoint lets through: σ times the norm of the psf."""
-    gain = float(shot.psf.detach().norm())
-    if shot.gain and shot.noise:  # the Poisson term is a squared error over the variance
-        gain /= shot.noise.sigma[0] ** 2
+    gain = 1.0
+    if shot.noise:
+        level = shot.noise.sigma[0] if request.sigma is None else request.sigma
+        gain = gain_of_a_blur(shot.psf, shot.noise, float(as_tensor(level, "sigma").detach()))
+        if shot.gain:  # the Poisson term is a squared error over the variance
+            gain /= shot.noise.sigma[0] ** 2
     planes = choose(request, shot.noise, len(shot.data), gain, LEAST_NOISE)
     return [plane._replace(noise="photon") for plane in planes] if shot.gain else planes
 
@@ -286,7 +296,9 @@ def _with_a_predictor(
     """Reconstruct tile by tile, with the noise and the range of the whole image."""
     data, reach = shot.data, max(shot.psf.shape)
     planes = _settings(shot, request)
-    level = max(plane.sigma for plane in planes) if request.sigma is None else request.sigma
+    level = request.sigma
+    if level is None:
+        level = float(np.mean([plane.sigma**2 for plane in planes])) ** 0.5
     used = float(as_tensor(level, "sigma").detach())
     log_settings([plane._replace(sigma=used) for plane in planes], predicted=True)
     sigma = move(as_tensor(level, "sigma"), data.device).expand(len(data)) * request.strength

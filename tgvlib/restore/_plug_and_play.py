@@ -23,14 +23,15 @@ class Schedule(NamedTuple):
     first: float = 0.1  # s at the start, as a share of the image's range
     last: float = 0.3  # s at the end, over the geometric mean of σ and that range
     coupling: float = 0.35  # λ
-    momentum: float = 0.65
+    momentum: float = 0.55
     memory: float = 0.25  # how much of what was removed comes back. All of it would be ADMM
-    blend: float = 0.22  # the share of the start in the result, and of the last round but one
-    closing: float = 3.5  # λ of a last step in z, which returns what the data knows for sure
+    blend: float = 0.1  # the share of the start in the result
+    closing: float = 8  # λ of a last step in z, which returns what the data knows for sure
     turns: int = 8  # how many orientations the predictor sees in turn
 
 
 SCHEDULE = Schedule()
+_SUREST = 4  # times a typical measurement. A wider range of W would take far more steps
 # Rounds, and steps of conjugate gradients in each, with a preconditioner and without.
 _EFFORT = {True: (7, 6), False: (24, 10)}
 
@@ -53,7 +54,7 @@ def plug_and_play(
     With `colour`, the three images are the channels of one.
     """
     rounds, steps = _EFFORT[term.operator.is_diagonalised]
-    last = (schedule.last * (sigma * span).sqrt()).maximum(sigma)
+    last = schedule.last * (sigma * span).sqrt()
     first = (schedule.first * span).maximum(last)
     solvers = predictor.solvers()
 
@@ -72,7 +73,7 @@ def plug_and_play(
         z = fitted(term, anchor, x, schedule.coupling * (sigma / s) ** 2, steps) + removed
         before, x = x, within_the_box(denoised(z, s, n % schedule.turns))
         removed = schedule.memory * (z - x)
-    x = x + schedule.blend * (start + before - 2 * x)  # these three err in different ways
+    x = ((x + before) / 2).lerp(start, schedule.blend)  # these three err in different ways
     return within_the_box(fitted(term, x, x, schedule.closing * (sigma / last) ** 2, steps))
 
 
@@ -84,7 +85,7 @@ def fitted(term: Composed, anchor: Tensor, guess: Tensor, mu: Tensor, steps: int
     B, H = term.operator, term.inner
     misfit = H.f - B.forward(anchor)
     W = H.curvature(B.forward(guess) if H.bends_unevenly else H.f)
-    W = W / per_image(H.typical_curvature(), W)
+    W = (W / per_image(H.typical_curvature(), W)).clamp(max=_SUREST)
     force = B.adjoint(W * misfit / B.norm) / B.norm
 
     # The change is small beside the image, so float32 will do for it.

@@ -41,7 +41,7 @@ from ..solver import Options, minimise
 from ._plug_and_play import SCHEDULE, Schedule, fitted, plug_and_play
 from ._predicted import predictor_for
 from ._solve import for_gradients
-from ._weights import Request, choose
+from ._weights import Request, choose, gain_of_a_blur
 
 LEAST_NOISE = 1e-3  # of the range, which is assumed if there is none
 _START = {True: 16, False: 100}  # iterations before the loop, with a transform and without
@@ -221,7 +221,10 @@ def _one_weight(term: Composed, sigma: Tensor | None, cell: Spacing) -> tuple[Te
         if type(B) in (Operator, Blur):  # any other leaves streaks or holes, which are no detail
             measured = estimate(guess[None].cpu().resolve_conj().numpy())
             noise = replace(measured, sigma=(level,), camera=(0.0,))
-        plane = choose(Request(cell), noise, 1, least=LEAST_NOISE)[0]
+        boost = 1.0
+        if isinstance(B, Blur):
+            boost = gain_of_a_blur(B.psf, noise, level) / float(B.psf.detach().norm())
+        plane = choose(Request(cell), noise, 1, boost, LEAST_NOISE)[0]
         pairs.append([float(plane.alpha1), float(plane.alpha0)])
     factor = gain * B.norm * wide(_curvature_at(term.inner, sigma))
     alpha1, alpha0 = factor.new_tensor(pairs).T * factor

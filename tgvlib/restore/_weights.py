@@ -23,6 +23,7 @@ LOG = logging.getLogger("tgvlib.restore")
 
 _CHROMINANCE = 1.5  # times the weights that are named for the luminance
 _GREY = 1.5  # without the clue of colour, the network finds too little of a camera's noise
+_SLOW = 0.4  # by so much the power of a blur's norm falls where the noise hides all detail
 _WEAK = 1.6  # the detail above which noise counts as weak
 # With `natural`, α1 over the level of a camera's noise: in the luminance, and in a chrominance.
 _CAMERA = 0.75, 3.5
@@ -229,6 +230,19 @@ def _in_units_of_length(plane: Settings, cell: Spacing) -> Settings:
     """Carry weights for cubes of side 1 over to this cell. Its long sides see less of the noise."""
     length = cell.unit * math.sqrt(cell.dims / sum(side**-2 for side in cell.sides))
     return plane._replace(alpha1=length * plane.alpha1, alpha0=length * cell.unit * plane.alpha0)
+
+
+def gain_of_a_blur(psf: Tensor, noise: Noise, sigma: float) -> float:
+    """Return the factor on the weights for denoising.
+
+    TGV has to hold back the noise that the adjoint lets through, which is σ times the norm of the
+    psf. But under strong noise only slow waves are left to restore, and the blur weakens them less.
+    """
+    total, norm = float(psf.detach().sum().abs()), float(psf.detach().norm())
+    stands_out = (
+        float(detail(noise.step[0], torch.tensor(sigma, device=CPU))) if sigma else math.inf
+    )
+    return total * (norm / total) ** (1 - _SLOW / stands_out)
 
 
 def detail(step: float, sigma: Tensor) -> Tensor:
