@@ -110,6 +110,16 @@ def test_a_box_with_a_term_on_blocks():
     np.testing.assert_allclose(u, np.kron(means, np.ones((2, 2))), atol=0.01)  # all that is left
 
 
+BATCH = torch.from_numpy(np.random.default_rng(0).random((2, 3, *SHAPE)))
+
+
+def test_an_operator_on_batches_as_deepinv_has_them():
+    term = fidelity.LeastSquares(2 * BATCH, lambda u: 2 * u[:, :, :, :], BATCH.shape)
+    u, denoised = (solve(x, a, 2 * a, scheme=SCHEME).u for x, a in [(term, 0.4), (BATCH[0, 1], 0.1)])
+    assert u.shape == BATCH.shape
+    assert float((u[0, 1] - denoised).std()) < 3 * TOL
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -120,6 +130,7 @@ def test_a_box_with_a_term_on_blocks():
         (lambda: fidelity.Composed(CLEAN, np.copy, SHAPE, np.copy), "Pass a data term"),
         (lambda: fidelity.Composed(fidelity.L1(CLEAN), np.copy, SHAPE, np.flipud), "dot-product"),
         (lambda: fidelity.Blurred(fidelity.Blurred(CLEAN, PSF), PSF), "has an operator already"),
+        (lambda: fidelity.LeastSquares(BATCH, BATCH.mul, BATCH.shape), "all 3 channels at once"),
         (lambda: fidelity.Blurred(CLEAN, PSF, "mirror"), "Unknown mode"),
     ],
 )

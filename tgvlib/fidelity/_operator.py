@@ -92,6 +92,7 @@ class Functions(Operator):
                 f"shape is {shape}. Pass the image's height and width, or a volume's three sides."
             )
         if len(shape) == 4:
+            _require_single_channels(forward, y.real.new_zeros(1, 1, *shape[2:]), shape[1])
             shape, forward, adjoint = shape[2:], _as_one(forward), adjoint and _as_one(adjoint)
         super().__init__(shape)
         image, numpy = y.real.new_zeros(self.shape), numpy and adjoint is not None
@@ -109,14 +110,27 @@ class Functions(Operator):
         return self._adjoint(y)
 
 
+def _require_single_channels(forward: Callable[[Any], Any], image: Tensor, channels: int) -> None:
+    """Refuse an operator on (B, C, M, N) that was built for all the channels at once."""
+    if channels == 1:
+        return
+    message = (
+        f"forward needs all {channels} channels at once, and each is solved by itself. Build the "
+        "operator for one channel, and one term for each. For MRI, use fidelity.MultiCoil."
+    )
+    try:
+        result = forward(image)
+    except Exception as error:
+        raise ValueError(message) from error
+    if tuple(result.shape[:2]) != (1, 1):
+        raise ValueError(message)
+
+
 def _as_one(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     """Wrap a function on batches (B, C, ...), so that it takes one image with one channel."""
 
     def of_one(x: Any) -> Any:
-        result = function(x[None, None])
-        if tuple(result.shape[:2]) != (1, 1):
-            raise ValueError(f"it made shape {tuple(result.shape)} of a single channel")
-        return result[0, 0]
+        return function(x[None, None])[0, 0]
 
     return of_one
 
