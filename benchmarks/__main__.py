@@ -19,6 +19,7 @@ NAMES = [
     "maps",
     "layer",
     "recover",
+    "deblur",
     "scaling",
     "large",
     "memory",

@@ -203,7 +203,13 @@ def test_a_missing_slice_is_filled_and_a_blur_undone():
             SIDES,
         )
         found = tgvlib.deblur(
-            f.reshape(4, 5, 4), psf / psf.sum(), 0.003, 0.005, scheme=scheme, spacing=SIDES
+            f.reshape(4, 5, 4),
+            psf / psf.sum(),
+            0.003,
+            0.005,
+            scheme=scheme,
+            spacing=SIDES,
+            mode="reflect",
         )
         assert rms(found - wanted) < 2e-3
 

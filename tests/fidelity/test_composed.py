@@ -115,7 +115,9 @@ BATCH = torch.from_numpy(np.random.default_rng(0).random((2, 3, *SHAPE)))
 
 def test_an_operator_on_batches_as_deepinv_has_them():
     term = fidelity.LeastSquares(2 * BATCH, lambda u: 2 * u[:, :, :, :], BATCH.shape)
-    u, denoised = (solve(x, a, 2 * a, scheme=SCHEME).u for x, a in [(term, 0.4), (BATCH[0, 1], 0.1)])
+    u, denoised = (
+        solve(x, a, 2 * a, scheme=SCHEME).u for x, a in [(term, 0.4), (BATCH[0, 1], 0.1)]
+    )
     assert u.shape == BATCH.shape
     assert float((u[0, 1] - denoised).std()) < 3 * TOL
 

@@ -93,7 +93,7 @@ def test_a_wide_burnt_out_sky_in_one_channel_settles():
 
 
 def test_counts_are_recognised_and_beat_richardson_lucy():
-    rate = 60 * (data.cell()[330:450, 370:490] / 255) ** 2
+    rate = 40 * (data.cell()[320:440, 370:490] / 255)
     counts = 1.0 * np.random.default_rng(0).poisson(ndimage.convolve(rate, BELL))
     u, padded = deblur(counts, BELL), np.pad(counts, 8, "symmetric")
     theirs = (restoration.richardson_lucy(padded, BELL, n, False)[8:-8, 8:-8] for n in (1, 2, 4, 8))

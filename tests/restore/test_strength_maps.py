@@ -82,7 +82,7 @@ def test_deblurring_takes_maps_and_passes_gradients():
     f, alpha = GREY[:12, :15], 0.01 * cases.weight_map("rough", (12, 15))
     expected = solve(Blurred(f, terms.PSF), 3 * alpha, 6 * alpha).u
     strength = torch.full(f.shape, 3.0, requires_grad=True)
-    u = deblur(torch.tensor(f), terms.PSF, alpha, strength=strength)
+    u = deblur(torch.tensor(f), terms.PSF, alpha, strength=strength, mode="reflect")
     assert cases.distance(u.detach(), expected, expected) <= 2e-3
     u.var().backward()
     assert strength.grad.sum() < 0  # more smoothing, less variance

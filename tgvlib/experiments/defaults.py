@@ -25,6 +25,7 @@ from ._store import SEED, Size, Store
 
 _RADII = np.hypot(*np.mgrid[-5:6, -5:6])
 _BLURS = [x / x.sum() for x in (np.exp(-((_RADII / 1.5) ** 2) / 2), _RADII < 3.3, np.eye(7))]
+_FRAME = np.s_[5:-5, 5:-5]
 _COUNTS = 10, 20, 30, 50, 80  # of Richardson–Lucy's iterations, of which it gets the best
 _MISSING = 0.3, 0.7, 0.9
 _RIM, _REACH = 15, 6  # pixels that are not scored, and by which a twin may be displaced
@@ -56,15 +57,15 @@ _NOISES: dict[str, Callable[[np.ndarray, int], np.ndarray]] = {
 
 
 def _deblurring_gains(name: str, size: Size) -> list[float]:
-    """Give each test crop one of the blurs, in turn."""
+    """Give each test crop one of the blurs, in turn, and cut a frame from it."""
     gains = []
     for n, clean in enumerate(crops("test", size)):
         if _NOISES[name] is _counted:
             offsets = np.indices(clean.shape) - len(clean) / 2
             clean = clean * (np.hypot(*offsets) < len(clean) / 3)
         psf = _BLURS[n % len(_BLURS)]
-        f = _NOISES[name](ndimage.convolve(clean, psf), SEED + n)
-        gains.append(lead(deblur(f, psf), f, clean))
+        f = _NOISES[name](ndimage.convolve(clean, psf)[_FRAME], SEED + n)
+        gains.append(lead(deblur(f, psf), f, clean[_FRAME]))
     return gains
 
 

@@ -5,6 +5,7 @@ All other figures are of test crops, or of pictures from scikit-image.
 """
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -31,7 +32,7 @@ _WITHOUT = {
     "momentum": {"momentum": 0},
     "memory": {"memory": 0},
     "turns": {"turns": 1},
-    "blend": {"blend": 0},
+    "a share of the start": {"blend": 0},
     "a closing step": {"closing": 1e6},
 }
 
@@ -94,17 +95,17 @@ PROBLEMS = {
 }
 
 
-def _tomogram(size: Size) -> tuple[Task, np.ndarray]:
-    """Let scikit-image scan a body on a grid three times as fine, from 30 views. Return FBP too."""
+def _tomogram(finer: int, size: Size) -> tuple[Task, np.ndarray]:
+    """Let scikit-image scan a phantom from 30 views, on a grid that may be finer. Return FBP too."""
     side, angles = min(128, size.side), np.arange(30) * 6.0
-    fine = transform.resize(data.shepp_logan_phantom(), (3 * side,) * 2, anti_aliasing=True)
+    fine = transform.resize(data.shepp_logan_phantom(), (finer * side,) * 2, anti_aliasing=True)
 
     def coarse(values: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
-        """Average threes about every third sample, so that both grids turn about one point."""
-        every_third = tuple(slice(None, None, 3 if axis in axes else 1) for axis in range(2))
-        return ndimage.uniform_filter(values, 3, axes=axes)[every_third]
+        """Average about the samples that are kept, so that both grids turn about one point."""
+        kept = tuple(slice(None, None, finer if axis in axes else 1) for axis in range(2))
+        return ndimage.uniform_filter(values, finer, axes=axes)[kept]
 
-    clean, sinogram = coarse(fine, (0, 1)), coarse(transform.radon(fine, angles).T, (1,)) / 3
+    clean, sinogram = coarse(fine, (0, 1)), coarse(transform.radon(fine, angles).T, (1,)) / finer
     sigma = 0.01 * sinogram.max()
     y, matrix = add_noise(sinogram, sigma), parallel_beam(side, angles)
     term = LeastSquares(
@@ -132,6 +133,13 @@ def _scan(size: Size) -> tuple[Task, np.ndarray]:
     clean = MultiCoil(whole[None], coil).adjoint(whole[None])
     term = MultiCoil(kspace, coil, mask)
     return Task(term, 0.01, abs(clean)), term.adjoint(kspace)
+
+
+_SCANS: dict[str, Callable[[Size], tuple[Task, np.ndarray]]] = {
+    "tomography": partial(_tomogram, 1),
+    "tomography of a finer object": partial(_tomogram, 3),
+    "MRI": _scan,
+}
 
 
 def _psnrs(u: np.ndarray, clean: np.ndarray) -> list[float]:
@@ -225,8 +233,8 @@ def run(quick: bool, output: Path) -> dict[str, Any]:
         store.piece(
             ("problems", name), _methods, PROBLEMS[name](crops("test", size)[:_CROPS]), size
         )
-    for name, make in {"tomography": _tomogram, "MRI": _scan}.items():
-        store.piece(("other models", name), _foreign, make, size)
+    for name in size.some(_SCANS, "MRI"):
+        store.piece(("other models", name), _foreign, _SCANS[name], size)
     for name in size.some(_OBJECTS, "a cell, 40 photons"):
         store.piece(("counts", name), _counted, name, size)
     store.piece(("without",), dict)

@@ -65,8 +65,10 @@ def are_counts(values: np.ndarray, white: int) -> bool:
 
     A blur leaves nothing but noise in the finest chequer, so this works on small images too.
     """
-    middle = (slice(max(n - _SIDE[2], 0) // 2, (n + _SIDE[2]) // 2) for n in values.shape[-2:])
-    x = white * values[(..., *middle)].astype(float)
+    rows, columns = (
+        slice(max(n - _SIDE[2], 0) // 2, (n + _SIDE[2]) // 2) for n in values.shape[-2:]
+    )
+    x = white * values[..., rows, columns].astype(float)
     if min(x.shape[-2:]) < 8 or values.min() < 0 or not x.any() or abs(x - x.round()).max() > 0.02:
         return False
     chequer = (np.diff(np.diff(x, 2, -1), 2, -2) / 6) ** 2  # a filter of norm 1

@@ -187,7 +187,7 @@ class Shot(NamedTuple):
         if noise.photons and request.alpha0 is None:
             return shot._in_counts(noise)
         planes = enumerate(split(values))
-        levels = (behind_a_blur(noise, f, taps, n, burnt.any(0)) for n, f in planes)
+        levels = (behind_a_blur(noise, f, taps, n, burnt.max(0)) for n, f in planes)
         return shot._replace(noise=replace(noise, sigma=tuple(levels), camera=(0.0,) * len(values)))
 
     def _in_counts(self, noise: Noise) -> Self:
