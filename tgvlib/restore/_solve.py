@@ -31,6 +31,7 @@ Side = int | Literal["auto"] | None  # of a tile
 
 _SIDE = {2: 512, 3: 96}  # on a CPU, for images and for volumes
 _SIDE_OF_MAPS = 256  # a larger one gets fresh memory each time, and a smaller is mostly margin
+_SIDE_OF_BLURS = 384  # whose margins are wider
 _LARGEST_SIDE = 2048  # beyond this a GPU is no busier, and the slowest region holds up more
 _FIRST_MARGIN = 24
 _RIM = 2  # pixels outside a core, on which neighbours are compared
@@ -158,7 +159,9 @@ def tile_side(
     if tile != "auto":
         side = int(tile)
     elif device.type == "cpu":
-        side = _SIDE_OF_MAPS if predicted and not reach else _SIDE[len(shape)]
+        side = _SIDE[len(shape)]
+        if predicted:
+            side = _SIDE_OF_BLURS if reach else _SIDE_OF_MAPS
     else:  # a predictor keeps its maps, and the spectra of the filters, beside the state
         fitting = pixels_that_fit(device, scheme.K, scheme.L) // (2 if predicted else 1)
         side = min(int((fitting // 4) ** (1 / len(shape))), _LARGEST_SIDE)
