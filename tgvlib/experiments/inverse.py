@@ -18,7 +18,7 @@ from ..datasets import add_noise, parallel_beam
 from ..fidelity import Blurred, Composed, LeastSquares, MultiCoil, term_and_spacing
 from ..maps import shipped
 from ..restore import deblur, reconstruct
-from ..restore._plug_and_play import SCHEDULE
+from ..restore._plug_and_play import Schedule
 from ..restore._reconstruct import reconstructed
 from ..solver import Options
 from ._images import crops, grey
@@ -27,9 +27,8 @@ from ._store import SEED, Size, Store
 
 _CROPS = 8
 _TOL = 5e-3  # of the minimisers, for which a tighter one gives the same PSNR
-_COUNTS = 5, 10, 20, 40, 80, 160, 320  # of Richardson–Lucy's iterations, of which it gets the best
+_COUNTS = 1, 2, 3, 5, 10, 20, 40, 80, 160, 320, 640  # Richardson–Lucy gets the best of these
 _WITHOUT = {
-    "momentum": {"momentum": 0},
     "memory": {"memory": 0},
     "turns": {"turns": 1},
     "a share of the start": {"blend": 0},
@@ -183,7 +182,7 @@ def _ablation(changes: dict[str, Any], size: Size) -> list[float]:
             torch.full((len(clean),), sigma),
             shipped("default"),
             Options(progress=False),
-            schedule=SCHEDULE._replace(**changes),
+            schedule=Schedule.of(term.operator)._replace(**changes),
         )
         means.append(round(float(np.mean(_psnrs(u.numpy(), clean))), 3))
     return means

@@ -6,31 +6,37 @@ proximal map of the regulariser R, which is to remove noise of the level s, and 
 its place. No R is known of which that is the proximal map, so the result is no minimiser.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from .._common.arrays import per_image
 from .._common.progress import counted
-from ..fidelity import Composed, conjugate_gradients
+from ..fidelity import Composed, Operator, conjugate_gradients
 from ..maps import Predictor
 
 
 class Schedule(NamedTuple):
-    """The constants of the loop. `tgvlib reproduce inverse` stores what each of them is worth."""
+    """The constants of the loop. `tgvlib reproduce inverse` stores what some of them are worth."""
 
-    first: float = 0.1  # s at the start, as a share of the image's range
-    last: float = 0.3  # s at the end, over the geometric mean of σ and that range
-    coupling: float = 0.35  # λ
-    momentum: float = 0.55
-    memory: float = 0.25  # how much of what was removed comes back. All of it would be ADMM
+    rounds: int = 24
+    steps: int = 10  # of conjugate gradients, in each round
+    first: float = 0.12  # s at the start, as a share of the image's range
+    last: float = 0.35  # s at the end, over the geometric mean of σ and that range
+    coupling: float = 0.4  # λ
+    memory: float = 0.7  # how much of what was removed comes back. All of it would be ADMM
     blend: float = 0.1  # the share of the start in the result
-    closing: float = 8  # λ of a last step in z, which returns what the data knows for sure
+    closing: float = 12  # λ of a last step in z, which returns what the data knows for sure
     turns: int = 8  # how many orientations the predictor sees in turn
 
+    @classmethod
+    def of(cls, operator: Operator) -> Self:
+        """With a preconditioner a few rounds will do, in which a long memory would not settle."""
+        short = cls(rounds=7, steps=6, coupling=0.34, memory=0.25)
+        return short if operator.is_diagonalised else cls()
 
-SCHEDULE = Schedule()
+
 _SUREST = 4  # times a typical measurement. A wider range of W would take far more steps
 # Rounds, and steps of conjugate gradients in each, with a preconditioner and without.
 _EFFORT = {True: (7, 6), False: (24, 10)}
@@ -46,14 +52,15 @@ def plug_and_play(
     *,
     colour: bool = False,
     progress: bool = False,
-    schedule: Schedule = SCHEDULE,
+    schedule: Schedule | None = None,
 ) -> Tensor:
     """Improve images x (B, M, N), which have the range `span` (B, 1, 1).
 
     `sigma` is likewise the noise of a typical measurement, over the norm of the operator.
     With `colour`, the three images are the channels of one.
     """
-    rounds, steps = _EFFORT[term.operator.is_diagonalised]
+    schedule = schedule or Schedule.of(term.operator)
+    rounds, steps = schedule.rounds, schedule.steps
     last = schedule.last * (sigma * span).sqrt()
     first = (schedule.first * span).maximum(last)
     solvers = predictor.solvers()
@@ -69,8 +76,7 @@ def plug_and_play(
     start, before, removed = x, x, torch.zeros_like(x)
     for n in counted(range(rounds), progress):
         s = first * (last / first) ** (n / (rounds - 1))
-        anchor = x + schedule.momentum * (x - before) - removed
-        z = fitted(term, anchor, x, schedule.coupling * (sigma / s) ** 2, steps) + removed
+        z = fitted(term, x - removed, x, schedule.coupling * (sigma / s) ** 2, steps) + removed
         before, x = x, within_the_box(denoised(z, s, n % schedule.turns))
         removed = schedule.memory * (z - x)
     x = ((x + before) / 2).lerp(start, schedule.blend)  # these three err in different ways

@@ -38,7 +38,7 @@ from ..maps._predictor import Predictor, on_device
 from ..noise import Noise, estimate, level_behind_a_blur
 from ..problem import Box, checked_box
 from ..solver import Options, minimise
-from ._plug_and_play import SCHEDULE, Schedule, fitted, plug_and_play
+from ._plug_and_play import Schedule, fitted, plug_and_play
 from ._predicted import predictor_for
 from ._solve import for_gradients
 from ._weights import Request, choose, gain_of_a_blur
@@ -111,7 +111,7 @@ def reconstructed(
     *,
     span: Tensor | None = None,
     colour: bool = False,
-    schedule: Schedule = SCHEDULE,
+    schedule: Schedule | None = None,
 ) -> Tensor:
     """Do the work of `reconstruct`, given the noise (B,) of a typical measurement, if it has any.
 
