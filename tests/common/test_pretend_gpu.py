@@ -67,6 +67,11 @@ CALLS = {
     "maps": lambda put, **d: tgvlib.solve(put(F), put(F**2 / 9), 0.1 * HOLE, **FEW, **d).lower,
     "strength": lambda put, **d: tgvlib.denoise(put(F), sigma=0.1, strength=put(F**2 * HOLE), **d),
     "deblur": lambda put, **d: tgvlib.deblur(put(F), PSF, 0.01, **FEW, **d),
+    "deblur with the predictor": lambda put, **d: tgvlib.deblur(put(F), PSF, sigma=0.02, **d),
+    "counts behind a blur": lambda put, **d: tgvlib.reconstruct(
+        fidelity.Blurred(fidelity.Poisson(put(50 * F**2), background=1), PSF), **d
+    ),
+    "a box": lambda put, **d: solved(put(F), box=(0.3, 0.6), **d).u,
     "inpaint": lambda put, **d: tgvlib.inpaint(put(F), HOLE, **FEW, **d),
     "a tolerance": lambda put, **d: tgvlib.solve(put(F), 0.02, 0.04, tol=0.01, **d).u,
     "bounds": lambda put, **d: solved(put(COLOUR.T), boundary="neumann", **d).upper,
@@ -84,6 +89,7 @@ CALLS = {
 TENSORS_ONLY = {
     "tv": lambda put: tgvlib.denoise_tv(put(F), 0.1, **FEW),
     "tv of a blur": lambda put: tgvlib.denoise_tv(fidelity.Blurred(put(F), PSF), F**2, tol=0.1),
+    "denoiser": lambda put: tgvlib.nn.Denoiser()(put(F)[None, None], 0.1),
     "unrolled": lambda put: slope_of(lambda f: solved(fidelity.L1(f)).u.square().sum(), put(F)),
     "gradient of tgv": lambda put: slope_of(lambda u: tgvlib.tgv(u, 1, 2, **FEW), put(F)),
     "measures": lambda put: metrics.psnr(put(F), F + np.float64(0.1)) + metrics.ssim(put(F), F),

@@ -52,6 +52,19 @@ def test_sigma_is_measured_behind_a_blur_and_asked_for_elsewhere():
         reconstruct(columns()[0])
 
 
+def test_without_an_operator_it_is_as_good_as_denoise():
+    noisy = add_noise(SCENE, 0.1)
+    assert psnr(reconstruct(noisy), SCENE) > psnr(tgvlib.denoise(noisy), SCENE) - 0.1
+
+
+def test_few_counts_on_a_small_image_give_nothing_negative():
+    rate = 8 * (np.hypot(*np.mgrid[-16:16, -16:16]) < 7)
+    counts = np.random.default_rng(0).poisson(ndimage.convolve(1.0 * rate, BELL)).astype(np.uint16)
+    u = 65535 * deblur(counts, BELL)
+    assert u.min() >= 0
+    assert psnr(u, rate) > psnr(1.0 * counts, rate) + 3
+
+
 def test_impulses_behind_a_blur_need_no_sigma():
     clean, rng = SCENE[:32, :32], np.random.default_rng(0)
     blurred = ndimage.convolve(clean, BELL)
