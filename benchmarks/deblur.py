@@ -1,4 +1,4 @@
-"""The time of `deblur`, over that of 30 iterations of scikit-image's Richardson–Lucy; its memory."""
+"""The memory of `deblur`, and its time over 30 iterations of scikit-image's Richardson–Lucy."""
 
 import multiprocessing
 import resource

@@ -68,7 +68,7 @@ CALLS = {
     "strength": lambda put, **d: tgvlib.denoise(put(F), sigma=0.1, strength=put(F**2 * HOLE), **d),
     "deblur": lambda put, **d: tgvlib.deblur(put(F), PSF, 0.01, **FEW, **d),
     "deblur with the predictor": lambda put, **d: tgvlib.deblur(put(F), PSF, sigma=0.02, **d),
-    "counts behind a blur": lambda put, **d: tgvlib.reconstruct(
+    "counts behind a blur": lambda put, backend=None, **d: tgvlib.reconstruct(
         fidelity.Blurred(fidelity.Poisson(put(50 * F**2), background=1), PSF), **d
     ),
     "a box": lambda put, **d: solved(put(F), box=(0.3, 0.6), **d).u,

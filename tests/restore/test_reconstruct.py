@@ -58,8 +58,8 @@ def test_without_an_operator_it_is_as_good_as_denoise():
 
 
 def test_few_counts_on_a_small_image_give_nothing_negative():
-    rate = 8 * (np.hypot(*np.mgrid[-16:16, -16:16]) < 7)
-    counts = np.random.default_rng(0).poisson(ndimage.convolve(1.0 * rate, BELL)).astype(np.uint16)
+    rate = 8.0 * (np.hypot(*np.mgrid[-16:16, -16:16]) < 7)
+    counts = np.random.default_rng(0).poisson(ndimage.convolve(rate, BELL)).astype(np.uint16)
     u = 65535 * deblur(counts, BELL)
     assert u.min() >= 0
     assert psnr(u, rate) > psnr(1.0 * counts, rate) + 3

@@ -95,7 +95,7 @@ PROBLEMS = {
 
 
 def _tomogram(finer: int, size: Size) -> tuple[Task, np.ndarray]:
-    """Let scikit-image scan a phantom from 30 views, on a grid that may be finer. Return FBP too."""
+    """Let scikit-image scan a phantom from 30 views, on our grid or a finer. Return FBP too."""
     side, angles = min(128, size.side), np.arange(30) * 6.0
     fine = transform.resize(data.shepp_logan_phantom(), (finer * side,) * 2, anti_aliasing=True)
 
