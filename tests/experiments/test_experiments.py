@@ -161,6 +161,14 @@ def test_deblurring_improves_on_the_blurred_crops(quick_run):
 
 
 @pytest.mark.slow
+def test_inverse_reconstructs_better_than_the_linear_method_and_the_counts(quick_run):
+    results = quick_run("inverse")
+    scan, cell = results["other models"]["MRI"], results["counts"]["a cell, 40 photons"]
+    assert scan["default"][0] > scan["linear"][0] + 1
+    assert cell["deblur"] > cell["counts"] + 5
+
+
+@pytest.mark.slow
 def test_volumes_denoises_with_every_method(quick_run):
     scores = quick_run("volumes")["brain"]["0.1"]
     assert scores.pop("noisy") == pytest.approx(20, abs=0.4)
