@@ -48,11 +48,12 @@ class Denoiser(torch.nn.Module):
             raise ValueError(f"x {found}. Pass a tensor of shape (B, C, H, W).")
         images = as_tensor(x, "x")
         levels = move(as_tensor(sigma, "sigma"), x.device, images.dtype).reshape(-1)
-        if len(levels) not in (1, len(x)) or not (levels.isfinite() & (levels >= 0)).all():
+        if len(levels) not in (1, len(x)):
             raise ValueError(
-                f"sigma has {len(levels)} value(s), or a negative one. Pass a level of zero or "
-                f"more, or one for each of the {len(x)} images."
+                f"sigma has {len(levels)} values. Pass one, or one for each of the {len(x)} images."
             )
+        if not (levels.isfinite() & (levels >= 0)).all():
+            raise ValueError("sigma is negative, NaN or infinite. Pass a level of zero or more.")
         levels = levels.expand(len(x))
         if x.shape[1] != 3:
             images, levels = images.flatten(0, 1)[:, None], levels.repeat_interleave(x.shape[1])

@@ -81,6 +81,28 @@ def test_the_scene_goes_on_beyond_the_frame(maps):
     assert found > psnr(deblur(photo, DISC, maps=maps, mode="reflect"), clean) + 1
 
 
+def test_texture_under_a_mild_blur_is_not_taken_for_grain():
+    grass, psf = data.grass()[:128, :128] / 255, ndimage.gaussian_filter(np.pad([[1.0]], 2), 0.5)
+    photo = add_noise(ndimage.convolve(grass, psf), 0.005)
+    assert psnr(deblur(photo, psf), grass) > psnr(photo, grass) + 8
+
+
+def test_a_blur_with_half_the_pixels_missing_and_little_noise():
+    blurred, seen = (
+        ndimage.convolve(SCENE, BELL),
+        np.random.default_rng(0).random(SCENE.shape) < 0.5,
+    )
+    term = fidelity.Blurred(fidelity.SquaredError(add_noise(blurred, 0.001), 1.0 * seen), BELL)
+    assert psnr(reconstruct(term, 0.001), SCENE) > psnr(blurred, SCENE) + 4
+
+
+def test_a_box_in_grey_levels_and_colour_as_a_batch_are_refused():
+    with pytest.raises(ValueError, match="Divide it by 255"):
+        deblur(np.uint8(255 * SCENE), DISC, box=(16, 235))
+    with pytest.raises(ValueError, match="looks like colour"):
+        fidelity.Blurred(np.dstack([SCENE] * 3), DISC)
+
+
 def test_a_blur_that_wraps():
     photo = add_noise(ndimage.convolve(SCENE, DISC, mode="wrap"), 0.002)
     assert psnr(deblur(photo, DISC, mode="wrap"), SCENE) > psnr(photo, SCENE) + 8

@@ -119,7 +119,7 @@ def require_finite(values: Tensor, name: str) -> None:
         raise ValueError(
             f"{name} has {count} NaN or infinite value(s). "
             "Replace them with finite ones. If they mark missing pixels, fill them with inpaint, "
-            "or give denoise a masked array: numpy.ma.masked_invalid(image)."
+            "or give denoise or deblur a masked array: numpy.ma.masked_invalid(image)."
         )
 
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from .._common.arrays import Array, as_tensor, require_finite, squares, within
 from .._common.devices import move
 from ._composed import Composed, as_inner_term, flat_batch
+from ._custom import refuse_colour
 from ._operator import Map, Operator
 from ._pixelwise import SquaredError
 from ._term import DataTerm, Term
@@ -50,6 +51,8 @@ class Blurred(Composed):
         if term.f.is_complex():
             raise TypeError("data is complex. Pass its real part, imaginary part or magnitude.")
         taps = move(as_tensor(psf, "psf"), term.f.device, term.f.dtype)
+        if taps.ndim == 2:
+            refuse_colour(term.f)
         shape = term.f.shape[-3 if taps.ndim == 3 <= term.f.ndim else -2 :]
         self._hold(term, checked_psf(taps, shape), [(mode, mode)] * len(shape))
 

@@ -34,7 +34,8 @@ class Composed(Term):
     term : data term
         It holds the measurements, in the shape that `forward` returns, which may be a vector.
         Further leading axes are a batch. Any sum over pixels will do: `SquaredError` with or
-        without weights, `L1`, `Poisson`, `KnownPixels`, or your own.
+        without weights, `L1`, `Poisson`, `KnownPixels`, or your own. Complex measurements need
+        `SquaredError`.
     forward : function
         Maps one image to its measurements. Its norm is estimated.
     shape : (M, N) or (L, M, N)

@@ -28,6 +28,7 @@ _CANDIDATES = np.geomspace(1e-5, 1, 200)  # for σ, as a share of the image's st
 _CAUTION = 1.4  # too little weight rings, and too much only leaves some blur
 _AS_COUNTS = 0.25  # by this share the variance of counts may differ from their mean
 _ROUNDED = 0.015  # of the range: what a JPEG may add near edges, and not where it is calm
+_PASSED = 0.03  # the |H|² above which a frequency is still that of the scene
 _STOPPED, _EVEN = 0.1, 1.15  # the |H|² below which, and the rise up to which, calm blocks are grain
 
 
@@ -50,6 +51,8 @@ def level_behind_a_blur(
     image, so we measure with and without those areas, and believe the lower level.
     """
     psf, most_grain, grain = psf / psf.sum(), _ROUNDED * np.ptp(image), 0.0
+    if abs(fft.rfftn(psf, [max(64, side) for side in psf.shape])).min() ** 2 > _PASSED:
+        return 0.0  # so mild a blur leaves no band in which to tell texture from grain
     if levels is not None:
         # Sharp points or print, once blurred, have the spectrum of grain, but leave calm blocks.
         most_grain = max(most_grain, 2 * levels[SHARES.index(0.08), BANDS.index((2, 2))])

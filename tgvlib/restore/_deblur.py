@@ -90,7 +90,8 @@ def deblur(
         ``denoise(maps=False)``, times the Euclidean norm of `psf`. So it does wherever `denoise`
         takes no predictor, and if you give `tol`, `boundary`, or a map as `sigma` or `strength`.
     box : (low, high), optional
-        As for `solve`, on the scale of the float image.
+        As for `solve`, on the scale of the float image. A box, like a burnt-out pixel, holds for
+        each channel, so a minimiser then takes red, green and blue one by one.
     tol : float, optional
         As for `solve`, within the frame. By default it is 0.01 for one automatic weight, and 0.001
         if you give a weight or want a gradient.
@@ -125,6 +126,7 @@ def deblur(
     _check_psf(taps.detach())
     taps = taps.reshape((1,) * (cell.dims - taps.ndim) + taps.shape)
     options = replace(options, box=checked_box(box, SquaredError.unchecked(channels[:1, :1, :1])))
+    _check_box(options.box, white_of(image))
     request = Request.of(image, channels, cell, alpha1, alpha0, sigma, scheme, strength)
     obstacles = {
         "tol or boundary asks for a minimiser": tol is not None or boundary != "free",
@@ -318,6 +320,14 @@ def _with_a_predictor(
     return in_tiles(
         solve_tile, data, side, seam, periodic=periodic, dims=2, reach=reach, progress=progress
     )
+
+
+def _check_box(box: Box, white: int) -> None:
+    """Refuse a box in grey levels, which would make the result one flat value."""
+    if box and white > 1 and (box[0] or 0) >= 1:
+        raise ValueError(
+            f"box starts at {box[0]:g}, on a scale where white is 1. Divide it by {white}."
+        )
 
 
 def _check_psf(taps: Tensor) -> None:

@@ -38,8 +38,9 @@ class Schedule(NamedTuple):
 
 
 _SUREST = 4  # times a typical measurement. A wider range of W would take far more steps
-# Rounds, and steps of conjugate gradients in each, with a preconditioner and without.
-_EFFORT = {True: (7, 6), False: (24, 10)}
+_LONGEST = 4  # the first s over the last, at most. What a large s removes takes rounds to return
+# The preconditioner knows neither the frame nor W, so it must not invert the weakest frequencies.
+_DAMPING, _UNEVEN = 1e-3, 0.02
 
 
 def plug_and_play(
@@ -62,7 +63,7 @@ def plug_and_play(
     schedule = schedule or Schedule.of(term.operator)
     rounds, steps = schedule.rounds, schedule.steps
     last = schedule.last * (sigma * span).sqrt()
-    first = (schedule.first * span).maximum(last)
+    first = (schedule.first * span).clamp(last, _LONGEST * last)
     solvers = predictor.solvers()
 
     def denoised(z: Tensor, s: Tensor, turn: int) -> Tensor:
@@ -100,12 +101,14 @@ def fitted(term: Composed, anchor: Tensor, guess: Tensor, mu: Tensor, steps: int
     # The change is small beside the image, so float32 will do for it.
     size = per_image(force.detach().abs().flatten(1).amax(1), force)
     size = size.where(size > 0, 1)
+    damping = mu + _DAMPING + _UNEVEN * per_image((W - 1).abs().flatten(1).mean(1), mu)
     W, mu = W.float() / B.norm, mu.float()
 
     def matrix(u: Tensor) -> Tensor:
         return (B.adjoint(W * B.forward(u)) / B.norm).addcmul(mu, u)
 
-    change = conjugate_gradients(matrix, (force / size).float(), steps, B.preconditioner(mu))
+    precondition = B.preconditioner(damping.detach().float())
+    change = conjugate_gradients(matrix, (force / size).float(), steps, precondition)
     return anchor + (size * change).to(anchor)
 
 
