@@ -122,6 +122,19 @@ def test_an_operator_on_batches_as_deepinv_has_them():
     assert float((u[0, 1] - denoised).std()) < 3 * TOL
 
 
+def test_such_an_operator_may_be_in_numpy():
+    def double(u):
+        return 2 * u.copy()
+
+    term = fidelity.LeastSquares(2 * BATCH.numpy(), double, BATCH.shape, double)
+    np.testing.assert_allclose(solve(term, 1e-5, 2e-5, scheme=SCHEME).u, BATCH, atol=3 * TOL)
+
+
+def test_the_typical_weight_does_not_overflow():
+    term = fidelity.SquaredError(np.float32(CLEAN), np.full(SHAPE, 1e24, np.float32))
+    assert float(term.typical_curvature()) == pytest.approx(1e24, rel=1e-5)
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [

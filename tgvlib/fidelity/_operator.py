@@ -91,11 +91,13 @@ class Functions(Operator):
             raise ValueError(
                 f"shape is {shape}. Pass the image's height and width, or a volume's three sides."
             )
+        numpy = numpy and adjoint is not None
         if len(shape) == 4:
-            _require_single_channels(forward, y.real.new_zeros(1, 1, *shape[2:]), shape[1])
+            blank = y.real.new_zeros(1, 1, *shape[2:])
+            _require_single_channels(forward, blank.cpu().numpy() if numpy else blank, shape[1])
             shape, forward, adjoint = shape[2:], _as_one(forward), adjoint and _as_one(adjoint)
         super().__init__(shape)
-        image, numpy = y.real.new_zeros(self.shape), numpy and adjoint is not None
+        image = y.real.new_zeros(self.shape)
         if complex_image is None:
             complex_image = y.is_complex() and not _makes_complex(forward, adjoint, image, numpy)
         image = image.to(image.dtype.to_complex()) if complex_image else image
@@ -110,7 +112,7 @@ class Functions(Operator):
         return self._adjoint(y)
 
 
-def _require_single_channels(forward: Callable[[Any], Any], image: Tensor, channels: int) -> None:
+def _require_single_channels(forward: Callable[[Any], Any], image: Array, channels: int) -> None:
     """Refuse an operator on (B, C, M, N) that was built for all the channels at once."""
     if channels == 1:
         return

@@ -169,7 +169,8 @@ class Term(DataTerm):
     def typical_curvature(self) -> Tensor:
         """Return the mean (B,) of those weights, in which each counts as much as it weighs."""
         weight = self.batch()[1]
-        return self.total(weight * weight) / self.total(weight)
+        share = weight / per_image(self.total(weight), weight)  # a square could overflow
+        return self.total(share * weight)
 
     def total(self, density: Tensor) -> Tensor:
         """Return the sum over each image."""

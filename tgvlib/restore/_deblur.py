@@ -87,8 +87,9 @@ def deblur(
         thousandth of the image's range.
     maps : "default", "best", False, path or Predictor, optional
         The predictor for plug-and-play. With False, each plane gets one weight: that of
-        ``denoise(maps=False)``, times the Euclidean norm of `psf`. So it does wherever `denoise`
-        takes no predictor, and if you give `tol`, `boundary`, or a map as `sigma` or `strength`.
+        ``denoise(maps=False)``, times the Euclidean norm of `psf`, and more under strong noise.
+        So it does wherever `denoise` takes no predictor, and if you give `tol`, `boundary`, or a
+        map as `sigma` or `strength`.
     box : (low, high), optional
         As for `solve`, on the scale of the float image. A box, like a burnt-out pixel, holds for
         each channel, so a minimiser then takes red, green and blue one by one.
@@ -188,8 +189,8 @@ class Shot(NamedTuple):
             noise = replace(noise, photons=(Photons(1 / white, 0),))
         if noise.photons and request.alpha0 is None:
             return shot._in_counts(noise)
-        planes = enumerate(split(values))
-        levels = (behind_a_blur(noise, f, taps, n, burnt.max(0)) for n, f in planes)
+        planes, in_any = enumerate(split(values)), burnt.max(0)
+        levels = (behind_a_blur(noise, f, taps, n, in_any) for n, f in planes)
         return shot._replace(noise=replace(noise, sigma=tuple(levels), camera=(0.0,) * len(values)))
 
     def _in_counts(self, noise: Noise) -> Self:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._common.arrays import per_image
 from .._common.progress import counted
-from ..fidelity import Composed, Operator, SquaredError, conjugate_gradients
+from ..fidelity import Composed, Operator, conjugate_gradients
 from ..maps import Predictor
 
 
@@ -73,9 +73,6 @@ def plug_and_play(
 
     def within_the_box(u: Tensor) -> Tensor:
         return u.clamp(*box) if box else u
-
-    if type(term.operator) is Operator and type(H := term.inner) is SquaredError and not H.weighted:
-        return within_the_box(denoised(H.f, sigma, 0))  # it is denoising, so nothing is to be split
 
     start, before, removed = x, x, torch.zeros_like(x)
     for n in counted(range(rounds), progress):

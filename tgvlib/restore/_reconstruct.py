@@ -135,22 +135,29 @@ def reconstructed(
     if predictor is None:
         return minimise(G, alpha1, alpha0, scheme, for_gradients(G, options)).u
 
-    count = min(_START[B.is_diagonalised], options.max_iter)
-    start = replace(options, tol=0, max_iter=count, method="fft", progress=False)
-    x = minimise(G, alpha1, alpha0, scheme, start).u.reshape(f.shape)
+    x, is_denoising = f, type(G) is SquaredError and not G.weighted
+    if not is_denoising:
+        count = min(_START[B.is_diagonalised], options.max_iter)
+        start = replace(options, tol=0, max_iter=count, method="fft", progress=False)
+        x = minimise(G, alpha1, alpha0, scheme, start).u.reshape(f.shape)
     with computing_on(device := choose_device(options.device, x), "Crop the image"):
         x, size, noise = (move(t, device) for t in (x, *range_and_noise(x)))
-        x = plug_and_play(
-            term.to(device, x.dtype),
-            x,
-            noise,
-            size,
-            on_device(predictor, device),
-            checked_box(options.box, G),
-            colour=colour,
-            progress=options.progress,
-            schedule=schedule,
-        )
+        predictor, box = on_device(predictor, device), checked_box(options.box, G)
+        if is_denoising:  # which is the predictor's own task, so nothing is to be split
+            x = predictor.denoised(x[:, None], noise.flatten())[:, 0]
+            x = x.clamp(*box) if box else x
+        else:
+            x = plug_and_play(
+                term.to(device, x.dtype),
+                x,
+                noise,
+                size,
+                predictor,
+                box,
+                colour=colour,
+                progress=options.progress,
+                schedule=schedule,
+            )
     u = move(x, f.device).view(G.f.shape)
     return u if G.operator else G.feasible(u)
 
