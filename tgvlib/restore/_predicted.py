@@ -31,7 +31,7 @@ from ._prepare import Measured, range_of
 from ._solve import Side, Tile, in_tiles, tile_side
 from ._weights import Request
 
-_MARGIN = 16  # beyond which neither the network nor a few iterations have much effect
+_MARGIN = 12  # beyond which neither the network nor a few iterations have much effect
 _SEAM = 0.1  # of the noise: a step of this size between two tiles does not show
 _LONGEST = 50  # times the count, however large the strength is
 _NARROWEST = 8  # a thinner strip has no blocks from which to describe its noise
