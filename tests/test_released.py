@@ -6,6 +6,7 @@ of that name is the first one's, and those of 0.1.0-7a04b93 the last one's.
 """
 
 import argparse
+import copy
 import importlib
 import inspect
 import json
@@ -22,10 +23,10 @@ import pytest
 import terms
 import torch
 import training
-from torch.nn.utils import parameters_to_vector
 
 import tgvlib
 from tgvlib import cli, fidelity, higher_order, maps
+from tgvlib._common.training import Checkpoint
 from tgvlib.cli._parser import parser
 from tgvlib.maps import _learn
 
@@ -127,7 +128,9 @@ def through_the_layer(iterations):
 
 def stored_predictor():
     planes, numbers = torch.tensor(10 * COLOUR.T[None]).float(), torch.linspace(-1, 1, 80)[None]
-    return maps.load(SAMPLES / "predictor-v1.npz")(planes, numbers).numpy() / 10
+    # The release mirrored no rim, so its steps are taken one by one.
+    predictor, G = maps.load(SAMPLES / "predictor-v1.npz"), fidelity.SquaredError(planes[0])
+    return predictor.solve(G, *predictor.maps(planes, numbers), predictor.solver()).numpy() / 10
 
 
 # These do not depend on how a solver finds them, or else are what a stored network computes.
@@ -228,14 +231,21 @@ def test_a_minimiser_is_the_released_one(path, name):
 def test_a_released_checkpoint_of_a_predictor_resumes(tmp_path, monkeypatch, version):
     """It was stored after the first of the four steps."""
     shutil.copy(SAMPLES / f"network-checkpoint-v{version}.npz", path := tmp_path / "old.npz")
-    whole, steps, draw = train_a_predictor(), [], _learn.draw_crops
+    stored, draw, steps, restored = dict(np.load(path)), _learn.draw_crops, [], {}
+
+    def restore_and_look(checkpoint, optimisers, restore=Checkpoint.restore):
+        history = restore(checkpoint, optimisers)
+        for name, values, optimiser in checkpoint._named(optimisers):
+            moments = {f"{name}/{key}": x for key, x in optimiser.state.get(values, {}).items()}
+            restored.update(copy.deepcopy({name: values.detach()} | moments))
+        return history
+
     monkeypatch.setattr(_learn, "draw_crops", lambda *x, **y: steps.append(x) or draw(*x, **y))
-    resumed = train_a_predictor(checkpoint=path)
+    monkeypatch.setattr(Checkpoint, "restore", restore_and_look)
+    assert len(train_a_predictor(checkpoint=path).info["loss"]) == 4
     assert len(steps) == 3
-    # Processors round differently, which moves single weights by a whole step, but not their norm.
-    start = maps.load(SAMPLES / "predictor-v1.npz")
-    first, found, wanted = (parameters_to_vector(x.parameters()) for x in (start, resumed, whole))
-    assert (found - wanted).norm() < 0.03 * (wanted - first).norm()
+    for name in stored.keys() - {"format", "version", "notes"}:
+        np.testing.assert_array_equal(restored[name], stored[name], err_msg=name)
 
 
 def resumed_with(kind, tmp_path):

@@ -1,4 +1,4 @@
-"""The pairs that the shipped predictors learn from."""
+"""The pairs that the predictors for noise learn from."""
 
 import numpy as np
 import pytest
@@ -19,13 +19,13 @@ def test_a_shots_noise_is_taken_without_the_ghosts_of_its_edges():
     assert abs(noise).max() < 6 * 4
 
 
-@pytest.mark.parametrize("kind", {**_mixture.SHARES, **_mixture.LAST, **_mixture.BUSY})
+@pytest.mark.parametrize("kind", _mixture.COUNTS)
 def test_an_example_depends_only_on_its_number(kind):
     photograph = data.chelsea()
     shot = np.random.default_rng(0).normal(photograph, 5).clip(0, 255).astype("u1")
     sources = _mixture.Sources([photograph], [(shot, photograph)])
     first, second, both = (
-        _mixture.examples(sources, numbers, 0, {kind: 1})
+        _mixture.examples(kind, sources, numbers, 0)
         for numbers in (range(1), range(1, 2), range(2))
     )
     assert both

@@ -14,7 +14,7 @@ import tgvlib
 from tgvlib import denoise, fidelity, maps
 from tgvlib._common.training import Checkpoint
 from tgvlib.datasets import add_noise, synthetic_images
-from tgvlib.maps import _training
+from tgvlib.maps import _learn, _training
 from tgvlib.problem import Problem
 from tgvlib.solver import FixedCount
 
@@ -71,6 +71,22 @@ def test_training_helps_on_new_noise_and_leaves_its_start_alone():
     assert not torch.equal(learned.layer.L, start.layer.L)
     assert np.array_equal(denoise(f, maps=start), before)
     assert {"seed", "hardware", "seconds", "loss"} <= learned.info.keys()
+
+
+def test_training_moves_the_filters_and_keeps_their_sums():
+    start = tiny()
+    learned = maps.learn(NOISY, CLEAN, start=start, **QUICK)
+    assert abs(learned.scheme.K - start.scheme.K).max() > 0.01
+    for before, after in zip(start.scheme.sums, learned.scheme.sums, strict=True):
+        np.testing.assert_allclose(after, before, atol=1e-5)
+
+
+@pytest.mark.parametrize("period", [2, 4])
+def test_the_penalty_on_maps_is_the_square_of_a_chequers_contrast(period):
+    signs = (-1.0) ** (np.indices((18, 18)) // (period // 2)).sum(0)
+    flat, chequered = (torch.tensor(1.9 + x * signs).expand(1, 1, 2, -1, -1) for x in (0, 1))
+    added = _learn.irregularity([chequered]) - _learn.irregularity([flat])
+    assert float(added) == pytest.approx(_learn._CHEQUER * 0.5**2)
 
 
 def test_a_stopped_training_ends_as_if_it_had_not_stopped(tmp_path, monkeypatch):

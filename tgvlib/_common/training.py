@@ -50,7 +50,8 @@ def train(
         Takes the number of a step, from 0, fills in the parameters' ``grad``, and returns the loss.
         If it chooses its batch by that number alone, a resumed training ends as an unbroken one.
     learning_rate : function
-        Takes the number of a step, and returns the rate of all the optimisers.
+        Takes the number of a step, and returns the rate of all the optimisers. A group of
+        parameters may name a factor on it, as its "pace".
     review : function, optional
         Sees the history after each step, before that is saved. It may add to it, or raise an error.
     callback : function, optional
@@ -69,7 +70,7 @@ def train(
             history["loss"].append(gradient(step))
             for optimiser in optimisers:
                 for group in optimiser.param_groups:
-                    group["lr"] = learning_rate(step)
+                    group["lr"] = learning_rate(step) * group.get("pace", 1)
                 optimiser.step()
                 optimiser.zero_grad()
             history["seconds"] += time.perf_counter() - began

@@ -116,6 +116,15 @@ def bell(side: int, width: float) -> np.ndarray:
     return np.exp(-2 * (np.pi * width * frequencies(side)) ** 2)
 
 
+def shake(rng: Random, side: int) -> np.ndarray:
+    """Return the blur of a hand that trembles at random."""
+    path = ndimage.gaussian_filter1d(rng.standard_normal((400, 2)), 25, axis=0).cumsum(0)
+    path -= path.mean(0)
+    reach = abs(path).max() * side / (side - 3)
+    psf = np.histogramdd(path, side, [(-reach, reach)] * 2)[0]
+    return ndimage.gaussian_filter(psf, 0.4) / psf.sum()
+
+
 def _perhaps_soft(rng: Random, image: np.ndarray) -> np.ndarray:
     return ndimage.gaussian_filter(image, rng.uniform(0.4, 1.5)) if rng.random() < 0.3 else image
 

@@ -1,26 +1,32 @@
-"""What the shipped predictors learn from: many kinds of image, with many kinds of noise.
+"""What the predictors for noise learn from: many kinds of image, with many kinds of noise.
 
 Whatever the default call should cope with belongs here, and not in a rule of its own.
 Images are (C, side, side), with one channel or three, and white is 1.
 """
 
 import io
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from PIL import Image
 from scipy import ndimage
+from torch import Tensor
 
 from ..datasets import simulated_camera
-from ..maps import Example
+from ..fidelity import Blurred, Composed, LeastSquares
+from ..maps import Example, Predictor
 from ..noise import Photons
-from ._images import KINDS, Pair, Random, bell, between, field, hills, ramps, texture
+from ..restore._plug_and_play import Schedule
+from ..restore._reconstruct import reconstructed
+from ..solver import Options
+from ._images import KINDS, Pair, Random, bell, between, field, hills, ramps, shake, texture
+from ._store import seeded
 
 _UNSEEN = 0.0085  # a clean photograph may change by about this much
 # An image is measured whole, as `denoise` would measure it. To spare memory, a window is kept.
-_SIDES, _WINDOW = {64: 0.08, 96: 0.1, 144: 0.22, 192: 0.25, 256: 0.2, 320: 0.15}, 112
+_SIDES, _WINDOW = {80: 0.08, 96: 0.1, 144: 0.22, 192: 0.25, 256: 0.2, 320: 0.15}, 112
 _SQUARE = 32  # of a mosaic of noise: wide enough for blotches of colour
 
 
@@ -47,6 +53,15 @@ def _cut(rng: Random, pictures: Sequence[np.ndarray], side: int, zoom: float = 1
 def _photograph(rng: Random, sources: Sources, side: int, zoom: float | None = None) -> np.ndarray:
     zoom = zoom or rng.choice([1, 1, 1, rng.uniform(0.5, 0.9), rng.uniform(1, 2.5)])
     return _cut(rng, [_one_of(rng, sources.photographs)], side, zoom)[0]
+
+
+def _sharp(rng: Random, sources: Sources, side: int) -> np.ndarray:
+    """Return a photograph that is sharp to the pixel, which none of BSDS500 is."""
+    if rng.random() < 0.5:  # reduced with no care for aliasing
+        return _photograph(rng, sources, 2 * min(side, 160), rng.uniform(0.95, 1.4))[:, ::2, ::2]
+    picture = _photograph(rng, sources, side, rng.uniform(0.5, 1))
+    detail = picture - ndimage.gaussian_filter(picture, rng.uniform(0.6, 1.2), axes=(1, 2))
+    return (picture + rng.uniform(0.3, 2) * detail).clip(0, 1)
 
 
 def _shot(rng: Random, sources: Sources, side: int) -> np.ndarray:
@@ -143,14 +158,84 @@ def _white(rng: Random, clean: np.ndarray, sigma: float) -> Example | None:
     noisy = clean + sigma * rng.standard_normal(clean.shape)
     if sigma > 0.005 and rng.random() < 0.15:
         noisy = np.rint(255 * noisy.clip(0, 1)) / 255
+    return Example.of(noisy, clean, sigma if rng.random() < 0.25 else None)
+
+
+def usual_noise(rng: Random, sources: Sources, side: int) -> Example | None:
+    """The field's usual task: a grey photograph as it is, with white noise that shows."""
+    clean = _grey(rng, _photograph(rng, sources, side, 1), 1)
+    noisy = clean + rng.normal(0, sigma := rng.uniform(0.05, 0.15), clean.shape)
     return Example.of(noisy, clean, sigma if rng.random() < 0.15 else None)
 
 
 def white_noise(rng: Random, sources: Sources, side: int) -> Example | None:
-    clean = _grey(rng, _photograph(rng, sources, side), 0.68)
-    return _white(
-        rng, clean, between(rng, 0.005, 0.3) if rng.random() < 0.6 else rng.uniform(0.04, 0.15)
+    clean = _grey(rng, _photograph(rng, sources, side), 0.55)
+    return _white(rng, clean, between(rng, 0.005, 0.3))
+
+
+def sharp_texture(rng: Random, sources: Sources, side: int) -> Example | None:
+    """Without these, the network would learn that whatever is sharp to the pixel is noise."""
+    clean = _grey(rng, _sharp(rng, sources, side), 0.65)
+    if rng.random() < 0.25:
+        return Example.of(clean, clean, unseen=_UNSEEN)
+    return _white(rng, clean, between(rng, 0.003, 0.08))
+
+
+def streaks(rng: Random, sources: Sources, side: int) -> Example | None:
+    """Noise that is smooth along the rows, as a scanner leaves it. The crops are turned later."""
+    clean = _grey(rng, _photograph(rng, sources, side), 0.8)
+    white = rng.standard_normal((2, *clean[: rng.choice([1, 3])].shape))
+    widths = 0, rng.choice([0, rng.uniform(0.3, 0.5)]), between(rng, 0.5, 2.5)
+    noise = ndimage.gaussian_filter(white[0], widths)
+    noise = noise / noise.std() + rng.choice([0, between(rng, 0.05, 0.5)]) * white[1]
+    return Example.of(clean + between(rng, 0.015, 0.1) * noise, clean)
+
+
+def _measured(rng: Random, clean: np.ndarray, sigma: float) -> Composed:
+    """Return the data term of a grey image behind a blur, or with pixels or frequencies lost."""
+    if (lot := rng.random()) < 0.6:
+        psf = shake(rng, int(rng.choice([7, 11, 15, 19])))
+        psf = ndimage.gaussian_filter(psf, between(rng, 0.2, 1.5))
+        return Blurred(ndimage.convolve(clean, psf) + rng.normal(0, sigma, clean.shape), psf)
+    if lot < 0.8:
+        kept = torch.from_numpy(rng.random(clean.shape) < rng.uniform(0.2, 0.7))
+    else:
+        nearness = np.exp(-rng.uniform(3, 10) * abs(np.fft.fftfreq(len(clean))))
+        kept = torch.from_numpy(rng.random(len(clean)) < 1.5 * nearness)
+
+    def forward(u: Tensor) -> Tensor:
+        return kept * (u if kept.ndim == 2 else torch.fft.fft2(u, norm="ortho"))
+
+    y = forward(torch.from_numpy(clean + rng.normal(0, sigma, clean.shape)))
+    return LeastSquares(y, forward, clean.shape)
+
+
+class _Witness(Predictor):
+    """Keeps what it is shown. It is untrained, and so has one weight for all pixels."""
+
+    def __init__(self) -> None:
+        super().__init__(widths=(1, 1), blocks=(0, 0))
+        self.seen: list[tuple[np.ndarray, float]] = []
+
+    def denoised(self, images: Tensor, sigma: Tensor, solvers: Any = None) -> Tensor:
+        self.seen.append((images[0].numpy(force=True), float(sigma)))
+        return super().denoised(images, sigma, solvers)
+
+
+@torch.no_grad()
+def iterate(rng: Random, sources: Sources, side: int) -> Example | None:
+    """What `reconstruct` hands to its predictor in some round, and the level that it names."""
+    clean = _grey(rng, _photograph(rng, sources, min(side, _WINDOW)), 1)
+    term = _measured(rng, clean[0], sigma := between(rng, 0.004, 0.04))
+    reconstructed(
+        term,
+        torch.tensor([sigma], dtype=torch.float64),
+        witness := seeded(_Witness),
+        Options(progress=False, device="cpu"),
+        schedule=Schedule.of(term.operator)._replace(turns=1),
     )
+    z, level = _one_of(rng, witness.seen)
+    return Example.of(z, clean, level)
 
 
 def no_photograph(rng: Random, sources: Sources, side: int) -> Example | None:
@@ -171,23 +256,17 @@ def fine_colour(rng: Random, sources: Sources, side: int) -> Example | None:
     return _white(rng, clean, between(rng, 0.005, 0.1))
 
 
-def real_camera(rng: Random, sources: Sources, side: int) -> Example | None:
-    """A real shot, perhaps with more of its noise, or with that noise laid on another scene."""
-    noisy, clean = _shot(rng, sources, side)
-    if rng.random() < 0.55:
-        noise = (noisy - clean) * between(rng, 0.6, 2.5)
-        clean = _scene(rng, sources, side) if rng.random() < 0.7 else clean
-        noisy = _stored(rng, clean + noise)
-    return Example.of(*_grey(rng, np.stack([noisy, clean]), 0.15))
-
-
 def whole_shot(rng: Random, sources: Sources, side: int) -> Example | None:
     """A real shot as it is, with more of it to measure."""
     return Example.of(*_grey(rng, _cut(rng, _one_of(rng, sources.shots), side + 192), 0.1))
 
 
 def real_noise(rng: Random, sources: Sources, side: int) -> Example | None:
-    """A camera's noise on a sharp photograph, or on a soft scene that may have a rough surface."""
+    """A camera's noise on a sharp photograph, or on a soft scene that may have a rough surface.
+
+    A whole shot less its mean would not do. It has ghosts of the scene's edges, which would teach
+    that faint detail is noise.
+    """
     if rng.random() < 0.3:
         clean = _photograph(rng, sources, side)
     else:
@@ -253,33 +332,23 @@ def nowhere_calm(rng: Random, sources: Sources, side: int) -> Example | None:
     return Example.of(clean + between(rng, 0.002, 0.02) * rng.standard_normal(clean.shape), clean)
 
 
-Shares = Mapping[Callable[[Random, Sources, int], Example | None], int]
-SHARES: Shares = {
-    white_noise: 46,
-    no_photograph: 15,
-    real_camera: 12,
-    grain: 12,
-    no_noise: 7,
-    photons: 4,
-    simulated: 2,
-    fine_colour: 2,
+Kind = Callable[[Random, Sources, int], Example | None]
+COUNTS: dict[Kind, int] = {
+    usual_noise: 5000,
+    white_noise: 4500,
+    no_photograph: 3600,
+    real_noise: 3000,
+    whole_shot: 1800,
+    grain: 1900,
+    no_noise: 1500,
+    nowhere_calm: 1400,
+    sharp_texture: 1000,
+    photons: 600,
+    simulated: 500,
+    streaks: 500,
+    iterate: 500,
+    fine_colour: 400,
 }
-# White noise is learned soon. The later stages of a training see more of what takes longer.
-HARD: Shares = {real_camera: 5, no_photograph: 4, grain: 3, no_noise: 2, simulated: 1}
-# A shot less its mean has ghosts of the scene's edges, so `real_camera` also teaches that faint
-# detail is noise. The last stages do without it.
-LAST: Shares = {
-    white_noise: 30,
-    no_photograph: 17,
-    real_noise: 17,
-    whole_shot: 11,
-    grain: 9,
-    no_noise: 8,
-    photons: 3,
-    simulated: 3,
-    fine_colour: 2,
-}
-BUSY: Shares = {nowhere_calm: 3, no_noise: 1}
 
 
 def _window(rng: Random, example: Example) -> Example:
@@ -288,20 +357,12 @@ def _window(rng: Random, example: Example) -> Example:
     return example._replace(noisy=noisy, clean=clean)
 
 
-def examples(sources: Sources, numbers: range, seed: int, shares: Shares = SHARES) -> list[Example]:
-    """Return those examples that have any noise. Each depends only on the seed and its number."""
-    kinds, chances, found = list(shares), np.divide([*shares.values()], sum(shares.values())), []
+def examples(kind: Kind, sources: Sources, numbers: range, seed: int) -> list[Example]:
+    """Return those that have any noise. Each depends only on its kind, its number and the seed."""
+    found = []
     for number in numbers:
-        rng = np.random.default_rng([seed, number])
+        rng = np.random.default_rng([seed, number, *kind.__name__.encode()])
         side = int(rng.choice(list(_SIDES), p=list(_SIDES.values())))
-        if example := kinds[rng.choice(len(kinds), p=chances)](rng, sources, side):
+        if example := kind(rng, sources, side):
             found.append(_window(rng, example))
     return found
-
-
-def only_white_noise(sources: Sources, count: int, seed: int) -> list[Example]:
-    """Return grey photographs with σ from 0.05 to 0.15, and nothing else."""
-    rng = np.random.default_rng(seed)
-    cleans = (_grey(rng, _photograph(rng, sources, 160, 1), 1) for _ in range(count))
-    found = (Example.of(x + rng.normal(0, rng.uniform(0.05, 0.15), x.shape), x) for x in cleans)
-    return [example for example in found if example]

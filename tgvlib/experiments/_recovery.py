@@ -17,7 +17,7 @@ from ..datasets import natural_photographs
 from ..maps import Predictor, load
 from ..maps._training import mixed_precision, train_network
 from ._images import HELD_OUT, Random, page, ramps, terms
-from ._store import SEED, Size, Store
+from ._store import SEED, Size, Store, seeded
 
 Losses = Callable[[Any, Random], Tensor]  # from the model and a generator to each crop's loss
 
@@ -90,17 +90,16 @@ def trained(
     iterations, steps = min(iterations, size.iterations), min(steps, size.steps)
 
     def write(path: Path) -> None:
-        with torch.random.fork_rng([]):
-            torch.manual_seed(SEED)
-            model = kind("natural", iterations, **(_TINY if size.quick else {}))
-        model.start_from(load())
+        start = load()
+        model = seeded(kind, start.scheme, iterations, **(_TINY if size.quick else {}))
+        model.start_from(start)
         model.to(device)
 
         def loss_at(step: int, rng: Random) -> Tensor:
             with mixed_precision(device):
                 return losses(model, rng).mean()
 
-        checkpoint = path.with_suffix(".checkpoint.npz")
+        checkpoint = store.place(f"checkpoints/{name}.npz")
         record = train_network(model, loss_at, steps, 1e-3, SEED, checkpoint=checkpoint)
         record = {
             "iterations": iterations,
@@ -144,6 +143,4 @@ def with_one_weight(
             one = planes.new_ones(*planes.shape[:2], 1, 1, 1)
             return alpha1 * one, ratio * alpha1 * one
 
-    with torch.random.fork_rng([]):
-        model = Plain(scheme, iterations, **_TINY)
-    return model.requires_grad_(False).to(preferred_device())
+    return seeded(Plain, scheme, iterations, **_TINY).requires_grad_(False).to(preferred_device())

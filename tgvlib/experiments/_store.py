@@ -11,6 +11,8 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
+import torch
+
 from .._common.files import atomic_write, cache_folder
 from .._common.provenance import hardware
 from ..learning import best_weight
@@ -34,7 +36,7 @@ class Size(NamedTuple):
     refinement: int = _NO_LIMIT  # the factor by which a fine grid is finer
     steps: int = _NO_LIMIT  # of a training
     stage: int = _NO_LIMIT  # steps in one stage of a predictor's training, and crops in each
-    examples: int = _NO_LIMIT  # drawn from one mixture of images and noises
+    examples: int = _NO_LIMIT  # of each kind of image and noise
     iterations: int = _NO_LIMIT  # of a solve with a fixed count
     evaluations: int = _NO_LIMIT  # in a search for several weights at once
     repeats: int = _NO_LIMIT  # of a timing, or of a pass over the same images
@@ -60,12 +62,19 @@ QUICK = Size(
     refinement=2,
     steps=5,
     stage=1,
-    examples=4,
+    examples=1,
     iterations=6,
     evaluations=2,
     repeats=1,
     tol=0.1,
 )
+
+
+def seeded(model: Callable[..., T], *arguments: Any, **options: Any) -> T:
+    """Return a new network, whose first weights depend on the seed alone."""
+    with torch.random.fork_rng([]):
+        torch.manual_seed(SEED)
+        return model(*arguments, **options)
 
 
 def _once(path: Path, write: Callable[[Path], object]) -> Path:

@@ -21,7 +21,7 @@ from ..restore import deblur, reconstruct
 from ..restore._plug_and_play import Schedule
 from ..restore._reconstruct import reconstructed
 from ..solver import Options
-from ._images import crops, grey
+from ._images import crops, grey, shake
 from ._scores import decibels, markdown_table, minimiser
 from ._store import SEED, Size, Store
 
@@ -40,16 +40,6 @@ class Task(NamedTuple):
     term: Composed
     sigma: float
     clean: np.ndarray
-
-
-def _shake(side: int = 15) -> np.ndarray:
-    """Return the path of a hand that trembles at random."""
-    pushes = np.random.default_rng(SEED).standard_normal((400, 2))
-    path = ndimage.gaussian_filter1d(pushes, 25, axis=0).cumsum(0)
-    path -= path.mean(0)
-    reach = abs(path).max() * side / (side - 3)
-    psf = np.histogramdd(path, side, [(-reach, reach)] * 2)[0]
-    return ndimage.gaussian_filter(psf, 0.4) / psf.sum()
 
 
 def _bell(width: float) -> np.ndarray:
@@ -86,8 +76,8 @@ def _columns(clean: np.ndarray) -> Task:
 
 
 PROBLEMS = {
-    "shake, σ = 0.01": _blurred(_shake(), 0.01),
-    "shake, σ = 0.03": _blurred(_shake(), 0.03),
+    "shake, σ = 0.01": _blurred(shake(np.random.default_rng(SEED), 15), 0.01),
+    "shake, σ = 0.03": _blurred(shake(np.random.default_rng(SEED), 15), 0.03),
     "Gaussian blur of 1.6": _blurred(_bell(1.6), 0.01),
     "70% missing": _missing,
     "42% of the Fourier columns": _columns,

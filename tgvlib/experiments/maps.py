@@ -1,13 +1,10 @@
-"""The shipped predictors of weight maps: their training, and how they compare.
+"""How the predictors of weight maps compare, once `_predictors` has trained them.
 
-Each network first learns to denoise by itself, which is cheap, and then to choose maps for the
-solver. The later stages have more of the hard cases, and of fine detail.
-Three models, which get equal time on white noise alone, show what the maps and the solver
-each contribute.
+Short trainings on white noise alone show what the maps, the solver, the filters' sums and the long
+counts each contribute.
 """
 
 import functools
-import itertools
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,34 +13,25 @@ import numpy as np
 import torch
 from scipy import ndimage
 from skimage import color, data
-from torch import Tensor, nn
+from torch import Tensor
 
-from .._common.devices import preferred_device
-from .._common.provenance import hardware
 from ..datasets import add_noise, centre_crop, natural_photographs, simulated_camera
-from ..maps import Predictor, load
-from ..maps._learn import Example, crop_side, denoising_loss, draw_crops, log_error
-from ..maps._network import Network
-from ..maps._predictor import NUMBERS
-from ..maps._training import train_network
-from . import _mixture
+from ..maps import Example, Predictor, load
+from ..maps._learn import LONGER
 from ._images import KINDS, Pair, polyu_split, read_shot
+from ._mixture import usual_noise
+from ._predictors import (
+    RECIPES,
+    BareNetwork,
+    Stage,
+    examples_of,
+    first_filters,
+    first_stage,
+    second_stage,
+    train_predictor,
+)
 from ._scores import decibels, denoiser, lead, markdown_table
-from ._store import FULL, SEED, Size, Store
-
-_PHOTOGRAPHS = 190  # of the 200 in the training split. The others were watched during development
-_OF_WHITE_NOISE = 2000
-_MIXTURES = {
-    "usual": (range(14_000), _mixture.SHARES),
-    "hard": (range(14_000, 21_000), _mixture.HARD),
-    "last": (range(21_000, 33_000), _mixture.LAST),
-    "busy": (range(33_000, 35_400), _mixture.BUSY),
-}
-_DATA = "BSDS500's training split, PolyU without every third subject, and drawings"
-
-# How many descriptions a bare network reads in a step, blurred how much, and with what weight.
-_READINGS, _BLUR, _READING = 256, 0.1, 2
-_NO_NOISE = 0.1  # of the unit
+from ._store import FULL, SEED, Size, Store, seeded
 
 SIGMAS = 0.01, 0.02, 0.05, 0.1, 0.2
 _DRAWN_SIGMAS = 0.002, 0.02, 0.1
@@ -61,179 +49,23 @@ Results = dict[str, Any]
 _NAMES = {"one weight": "`maps=False`", "default": "the default call", "best": '`maps="best"`'}
 
 
-# The training
+class Variant(NamedTuple):
+    """A second stage that differs from that of the recipe in at most one respect."""
+
+    each_filter: bool = True
+    longer: Sequence[int] = LONGER
+    free_sums: bool = False
 
 
-class BareNetwork(nn.Module):
-    """A predictor's network without a solver, which adds its answer to the planes (B, C, H, W).
-
-    A predictor starts from it, and is measured against it.
-    """
-
-    def __init__(self, widths: Sequence[int] = (48, 72), blocks: Sequence[int] = (1, 3)) -> None:
-        super().__init__()
-        self.network = Network(1, NUMBERS, widths, blocks)
-        self.reader = nn.Linear(self.network.gain.in_features, 6)
-
-    def forward(self, planes: Tensor, features: Tensor) -> Tensor:
-        return planes + self.network(planes, features)[:, :, 0]
-
-
-def _true_levels(example: Example) -> np.ndarray:
-    """Return the logarithms of each plane's noise: in pixels, and in squares of 4×4."""
-    noise = example.noisy - example.clean
-    C, M, N = noise.shape
-    squares = noise[:, : M // 4 * 4, : N // 4 * 4].reshape(C, M // 4, 4, N // 4, 4).sum((2, 4)) / 4
-    levels = np.zeros((3, 2), np.float32)
-    levels[:C] = np.stack([noise.std((1, 2)), squares.std((1, 2))], 1)
-    return np.log(levels + _NO_NOISE).ravel()
-
-
-def _bare_loss(
-    model: BareNetwork, examples: Sequence[Example], batch_size: int
-) -> Callable[[int, np.random.Generator], Tensor]:
-    """Return the loss of a step: the crops' error, and how badly the true levels are read.
-
-    To tell smooth noise from texture takes very many images, and the second term needs no pixels.
-    """
-    side, like = crop_side(examples, margins=5), model.reader.weight
-    features = np.stack([x.features for x in examples])
-    levels = np.stack([_true_levels(x) for x in examples])
-
-    def loss_at(step: int, rng: np.random.Generator) -> Tensor:
-        error = log_error(model, draw_crops(examples, batch_size, side, rng, like))
-        some = rng.integers(len(examples), size=_READINGS)
-        blurred = features[some] + rng.normal(0, _BLUR, features[some].shape)
-        read = model.reader(model.network.summarise(torch.from_numpy(blurred).to(like)))
-        return error + _READING * (read - torch.from_numpy(levels[some]).to(like)).square().mean()
-
-    return loss_at
-
-
-class TrainingStage(NamedTuple):
-    model: Callable[[], Predictor | BareNetwork]
-    steps: int
-    batch_size: int = 8
-    learning_rate: float = 2e-3
-    white: int = 0  # how many times over the examples of white noise alone join the mixture
-    mixtures: tuple[str, ...] = ("usual",)
-
-
-def _predictor(colour_step: float, **options: Any) -> Callable[[], Predictor]:
-    """The shorter the chrominances' steps of v, the larger the blotches that they reach."""
-    steps = 1, 0.5, colour_step, colour_step
-    return functools.partial(Predictor, colour_steps=steps, **options)
-
-
-_LARGE: dict[str, Any] = {"widths": (72, 96), "blocks": (1, 3)}
-_WITH_HARD = "usual", "hard"
-
-
-def _large(colour_step: float) -> Callable[[], Predictor]:
-    return _predictor(colour_step, scheme="natural-best", **_LARGE)
-
-
-# Each network first denoises by itself, and then chooses maps. That takes a lower rate: no loss
-# holds back a weight that is already huge or tiny, and at 0.002 the network ran away.
-STAGES = {
-    "default": {
-        "alone": TrainingStage(BareNetwork, 9000, white=1),
-        "maps": TrainingStage(_predictor(0.1), 5500, 8, 9e-4, white=1),
-        "hard cases": TrainingStage(_predictor(0.02), 7000, 8, 6e-4, 1, _WITH_HARD),
-        "fine detail": TrainingStage(_predictor(0.02), 6500, 8, 5e-4, 1, ("last",)),
-        "busy scenes": TrainingStage(_predictor(0.02), 2200, 8, 2e-4, 1, ("last", "busy")),
-    },
-    "best": {
-        "alone": TrainingStage(functools.partial(BareNetwork, **_LARGE), 8000, white=5),
-        "maps": TrainingStage(_large(0.1), 6800, 6, 7e-4, white=8),
-        "hard cases": TrainingStage(_large(0.02), 11_000, 6, 5e-4, 18, _WITH_HARD),
-        "fine detail": TrainingStage(_large(0.02), 6000, 6, 3e-4, 14, ("last",)),
-        "busy scenes": TrainingStage(_large(0.02), 1800, 6, 1e-4, 10, ("last", "busy")),
-    },
+VARIANTS = {
+    "the recipe": Variant(),
+    "two maps": Variant(each_filter=False),
+    "free sums": Variant(free_sums=True),
+    "six iterations only": Variant(longer=(1,)),
 }
-RIVALS = {
-    "a map for each filter": TrainingStage(Predictor, 800, 6),
-    "a map for each order": TrainingStage(functools.partial(Predictor, each_filter=False), 900, 6),
-    "the network alone": TrainingStage(BareNetwork, 2000, 6),
-}
-
-
-def _eight_bits(image: np.ndarray) -> np.ndarray:
-    return np.rint(255 * image).astype(np.uint8)
-
-
-def _sources(size: Size) -> _mixture.Sources:
-    if size.quick:
-        photographs, shots = [data.coffee() / 255], [simulated_camera(data.chelsea(), 100)]
-    else:
-        photographs = natural_photographs("train", _PHOTOGRAPHS, colour=True)
-        shots = list(map(read_shot, polyu_split("train")))
-    pairs = [(_eight_bits(noisy), _eight_bits(mean)) for noisy, mean in shots]
-    return _mixture.Sources(list(map(_eight_bits, photographs)), pairs)
-
-
-def _examples(size: Size, mixture: str) -> list[Example]:
-    numbers, shares = _MIXTURES[mixture]
-    return _mixture.examples(_sources(size), numbers[: size.examples], SEED, shares)
-
-
-def _white_noise(size: Size) -> list[Example]:
-    return _mixture.only_white_noise(_sources(size), min(_OF_WHITE_NOISE, size.images), SEED)
-
-
-def _trained(
-    stage: TrainingStage,
-    start: nn.Module | None,
-    examples: list[Example],
-    seed: int,
-    name: str,
-    store: Store,
-) -> tuple[nn.Module, dict[str, Any]]:
-    """Train, or go on from a checkpoint, which may well be that of the last step."""
-    with torch.random.fork_rng([]):
-        torch.manual_seed(SEED)
-        model = stage.model()
-    if start and isinstance(model, Predictor):
-        model.start_from(start)
-    steps, batch_size = min(stage.steps, store.size.stage), min(stage.batch_size, store.size.stage)
-    path = store.place(f"checkpoints/{name.replace(' ', '-')}.npz")
-    model.to(preferred_device())
-    options: dict[str, Any] = {"settings": {"batch_size": batch_size, "examples": len(examples)}}
-    if isinstance(model, BareNetwork):
-        loss_at = _bare_loss(model, examples, batch_size)
-        options["max_norm"] = 1  # its loss has a second term
-    else:
-        loss_at = denoising_loss(model, examples, batch_size)
-    record = train_network(
-        model, loss_at, steps, stage.learning_rate, seed, checkpoint=path, **options
-    )
-    return model.cpu().requires_grad_(False), record
-
-
-def _train_predictor(name: str, store: Store) -> dict[str, Any]:
-    """Train one of the shipped predictors, save it, and return the records of its stages."""
-    examples = {mixture: _examples(store.size, mixture) for mixture in _MIXTURES}
-    white = _white_noise(store.size)
-    model = None
-    histories = {}
-    for number, (part, stage) in enumerate(STAGES[name].items()):
-        first, *others = (examples[mixture] for mixture in stage.mixtures)
-        chosen = list(itertools.chain(first, stage.white * white, *others))
-        seed = SEED + number
-        model, histories[part] = _trained(stage, model, chosen, seed, f"{name}-{part}", store)
-    assert isinstance(model, Predictor)
-    origin = {"command": store.command, "hardware": hardware(), "data": _DATA}
-    model.info = origin | {"stages": histories}
-    model.save(store.place(f"predictors/{name}.npz"), half=True)
-    return histories
-
-
-def _rival(name: str, examples: Callable[[], list[Example]], store: Store) -> dict[str, Any]:
-    model, history = _trained(RIVALS[name], None, examples(), SEED, name, store)
-    return {"training": history, "gains": _away_from_home(model, store.size)}
-
-
-# The scores, on images that nothing was trained on
+_FIRST, _SECOND = Stage(1200, 6, 2e-3), Stage(600, 6, 2e-3)
+_ALONE = Stage(1800, 6, 2e-3)  # so that the network alone sees as many crops
+_LONG = 100  # iterations, on the way to the minimiser
 
 
 def _photographs(count: int, colour: bool, size: Size) -> list[np.ndarray]:
@@ -334,7 +166,17 @@ def _score_the_others(store: Store) -> None:
             store.piece((*keys, "one weight"), _scores, denoiser(maps=False), pairs)
 
 
-def _away_from_home(model: nn.Module, size: Size) -> dict[str, list[float]]:
+def _gains(model: Callable[[Tensor, Tensor], Tensor], pairs: list[Pair]) -> list[float]:
+    def gain(pair: Pair) -> float:
+        if not (example := Example.of(pair[0][None], pair[1][None])):
+            return 0
+        f, features = (torch.from_numpy(x)[None] for x in (example.noisy, example.features))
+        return lead(model(f, features)[0].numpy(), example.noisy, example.clean)
+
+    return list(map(gain, pairs))
+
+
+def _away_from_home(model: Predictor | BareNetwork, size: Size) -> dict[str, list[float]]:
     """Return the gains of a model that knows only photographs with σ from 0.05 to 0.15."""
     crops = [centre_crop(x, min(192, size.side)) for x in _photographs(12, False, size)]
     rng = np.random.default_rng(SEED)
@@ -343,26 +185,48 @@ def _away_from_home(model: nn.Module, size: Size) -> dict[str, list[float]]:
     sets["smooth noise"] = [(x + 0.1 * n / n.std(), x) for x, n in zip(crops, smooth, strict=True)]
     sets["heavy tails"] = [(x + 0.06 * rng.standard_t(3, x.shape), x) for x in crops]
     sets |= {kind: drawings(kind, size) for kind in KINDS}
+    gains = {name: _gains(model, pairs) for name, pairs in sets.items()}
+    if isinstance(model, Predictor):
+        long = functools.partial(model, iterations=min(_LONG, size.iterations))
+        gains["long count"] = _gains(long, sets["σ = 0.1"])
+    return gains
 
-    def gain(pair: Pair) -> float:
-        if not (example := Example.of(pair[0][None], pair[1][None])):
-            return 0
-        f, features = (torch.from_numpy(x)[None] for x in (example.noisy, example.features))
-        return lead(model(f, features)[0].numpy(), example.noisy, example.clean)
 
-    return {name: list(map(gain, pairs)) for name, pairs in sets.items()}
+def _short_trainings(store: Store) -> None:
+    """Store the gains of the variants, which share a first stage, and of the network alone."""
+    examples = functools.cache(functools.partial(examples_of, usual_noise, store.size))
+
+    def bare(stage: Stage, name: str) -> tuple[BareNetwork, dict[str, Any]]:
+        model = seeded(BareNetwork)
+        return model, first_stage(model, stage, examples(), name, store)
+
+    def alone() -> dict[str, Any]:
+        model, record = bare(_ALONE, "alone")
+        return {"stages": [record], "gains": _away_from_home(model, store.size)}
+
+    def through_the_solver(name: str) -> dict[str, Any]:
+        each_filter, longer, free_sums = VARIANTS[name]
+        start, first = bare(_FIRST, "variants")
+        model = seeded(
+            Predictor, first_filters(RECIPES["default"].filters), each_filter=each_filter
+        )
+        model.start_from(start)
+        second = second_stage(model, _SECOND, examples(), name, store, longer, free_sums)
+        return {"stages": [first, second], "gains": _away_from_home(model, store.size)}
+
+    for name in VARIANTS:
+        store.piece(("variants", name), through_the_solver, name)
+    store.piece(("variants", "the network alone"), alone)
 
 
 def run(quick: bool, output: Path) -> dict[str, Any]:
     """Fill in whatever ``output/results/maps.json`` still lacks, and return its content."""
     store = Store("maps", output, quick)
-    for name in STAGES:
-        store.piece(("training", name), _train_predictor, name, store)
+    for name in RECIPES:
+        store.piece(("training", name), train_predictor, name, store)
         _score_predictor(store, name, load(store.place(f"predictors/{name}.npz")))
     _score_the_others(store)
-    examples = functools.cache(functools.partial(_white_noise, store.size))
-    for name in RIVALS:
-        store.piece(("equal time", name), _rival, name, examples, store)
+    _short_trainings(store)
     return store.read()
 
 
@@ -394,9 +258,9 @@ def _mean_and_worst(
 
 
 def table_of_cameras(results: Results) -> str:
-    """Return the gains over the noisy shot."""
+    """Return the gains over the noisy shot. `maps=False` has seen these, and so is left out."""
     scores = results["cameras"]["PolyU"]
-    gains = ((_NAMES[x], leads(scores, x, "noisy")) for x in ("one weight", "default", "best"))
+    gains = ((_NAMES[x], leads(scores, x, "noisy")) for x in ("default", "best"))
     return _mean_and_worst(["method", "mean gain", "least"], gains)
 
 
@@ -429,16 +293,18 @@ def table_of_drawings(results: Results) -> str:
     return markdown_table(["mean gain (least)", *(_NAMES[call] for call in calls)], rows)
 
 
-def table_of_equal_time(results: Results) -> str:
-    """Return the gains over the noisy image of three models, each trained as long."""
-    models = results["equal time"].values()
-    rows = [["seconds of training", *(f"{x['training']['seconds']:.0f}" for x in models)]]
-    for name in next(iter(models))["gains"]:
-        rows.append([name, *(f"{np.mean(x['gains'][name]):.2f}" for x in models)])
-    return markdown_table(["", *results["equal time"]], rows)
+def table_of_variants(results: Results) -> str:
+    """Return the gains over the noisy image after the short trainings."""
+    models = results["variants"].values()
+    rows = []
+    home, *others, long = next(iter(models))["gains"]
+    for name in (home, long, *others):
+        cells = (f"{np.mean(x['gains'][name]):.2f}" if name in x["gains"] else "" for x in models)
+        rows.append([f"the same, {_LONG} iterations" if name == long else name, *cells])
+    return markdown_table(["", *results["variants"]], rows)
 
 
 def report(results: Results) -> str:
     """Return all the tables."""
     tables = table_of_noise_levels, table_of_cameras, table_of_sharp, table_of_clean
-    return "\n\n".join(x(results) for x in (*tables, table_of_drawings, table_of_equal_time))
+    return "\n\n".join(x(results) for x in (*tables, table_of_drawings, table_of_variants))

@@ -17,6 +17,7 @@ from .._common.files import PathLike
 from .._common.provenance import digest, hardware
 from .._common.warnings import advise
 from ..noise import estimate
+from ._network import MULTIPLE
 from ._predictor import Predictor, as_predictor, describe
 from ._training import mixed_precision, solver_learns, train_network
 
@@ -24,9 +25,11 @@ _SMALLEST = 16  # pixels along each side
 _APART = 0.3  # of the brighter mean
 _JITTER = 0.04  # on the description, lest the network know each training image by it
 _USUAL_ERROR = 0.08  # of the noise's variance: it keeps flat crops from having all the say
-_CANVAS = 64  # the side of a crop with its margins, which suits the FFT
-# Factors on the count. With only one count, the network would rely even more on the early stop.
-_LONGER = 1, 1, 1, 1, 1, 1, 1.5, 3
+_SIDE = 64  # of a crop
+# Factors on the count, of which each step draws one. The long one comes nearer to the minimiser.
+LONGER = 1, 1, 1, 5
+_CHEQUER, _GROWTH = 0.3, 0.001  # the weights of the two penalties
+_FAINT = 0.1  # a chequer in a map that is much lower than this has no effect
 
 
 def learn(
@@ -153,12 +156,14 @@ class Crops(NamedTuple):
 
 
 def draw_crops(
-    examples: Sequence[Example], count: int, side: int, rng: np.random.Generator, like: Tensor
+    examples: Sequence[Example], count: int, rng: np.random.Generator, like: Tensor
 ) -> list[Crops]:
     """Cut out crops, flipped and turned at random, and batch the grey and the colour ones."""
+    chosen = [examples[index] for index in rng.integers(len(examples), size=count)]
+    # The last row and column may lie anywhere in the network's coarse grid.
+    side = min(_SIDE - int(rng.integers(MULTIPLE)), *(n for x in chosen for n in x.noisy.shape[1:]))
     batches: dict[int, list[tuple[np.ndarray | float, ...]]] = {}
-    for index in rng.integers(len(examples), size=count):
-        noisy, clean, features, floor, power = examples[index]
+    for noisy, clean, features, floor, power in chosen:
         top, left = (rng.integers(length - side + 1) for length in noisy.shape[1:])
         pair = np.stack([x[:, top : top + side, left : left + side] for x in (noisy, clean)])
         pair = np.rot90(pair[..., :: rng.choice([1, -1])], int(rng.integers(4)), (2, 3))
@@ -168,34 +173,48 @@ def draw_crops(
     return [Crops(*(torch.from_numpy(np.array(x)).to(like) for x in each)) for each in columns]
 
 
-def crop_side(examples: Sequence[Example], margins: int) -> int:
-    """Return the side of the crops, around which the solver will put these margins in all."""
-    return min(_CANVAS - margins, *(n for example in examples for n in example.noisy.shape[1:]))
+def log_errors(u: Tensor, crops: Crops) -> Tensor:
+    """Return each crop's ``log(1 + (MSE / floor)^power)``, in which every decibel counts alike."""
+    errors = (u - crops.clean).square().mean((1, 2, 3)) / crops.floor
+    return (errors**crops.power).log1p()
 
 
-def log_error(model: Callable[[Tensor, Tensor], Tensor], batches: Sequence[Crops]) -> Tensor:
-    """Return the mean of ``log(1 + (MSE / floor)^power)``, in which every decibel counts alike."""
-    losses = []
-    for crops in batches:
-        with mixed_precision(crops.noisy.device):
-            u = model(crops.noisy, crops.features)
-        errors = (u - crops.clean).square().mean((1, 2, 3)) / crops.floor
-        losses.append((errors**crops.power).log1p())
-    return torch.cat(losses).mean()
+def irregularity(maps: Sequence[Tensor]) -> Tensor:
+    """Return for each crop a penalty on two faults of its maps that the error hardly feels.
+
+    The network's strides give each place in a square of 4×4 pixels outputs of its own, which would
+    drift apart into a chequer. And a weight that is large enough could grow without end.
+    """
+    cells = maps[0].shape[-1] // MULTIPLE
+    whole, grid = slice(cells * MULTIPLE), (cells, MULTIPLE)
+    squares = (x[..., whole, whole].unflatten(-1, grid).unflatten(-3, grid) for x in maps)
+    places = torch.cat([x.mean(-4).mean(-2) for x in squares], 2).flatten(-2)
+    mean = places.mean(-1, keepdim=True)
+    chequer = ((places - mean) / (mean + _FAINT)).square()
+    return (_CHEQUER * chequer + _GROWTH * mean.log1p().square()).mean((1, 2, 3))
 
 
 def denoising_loss(
-    predictor: Predictor, examples: Sequence[Example], batch_size: int
+    predictor: Predictor,
+    examples: Sequence[Example],
+    batch_size: int,
+    longer: Sequence[int] = LONGER,
 ) -> Callable[[int, np.random.Generator], Tensor]:
     """Return the function that gives a predictor's loss on one step's crops."""
-    K, L = predictor.layer.K, predictor.layer.L
-    side = crop_side(examples, margins=max(K.shape[-1], L.shape[-1]))
+    like = predictor.layer.K
 
     def loss_at(step: int, rng: np.random.Generator) -> Tensor:
-        batches = draw_crops(examples, batch_size, side, rng, like=K)
-        longer = 1 if solver_learns(step) else rng.choice(_LONGER)
-        iterations = round(longer * predictor.iterations)
-        return log_error(lambda f, features: predictor(f, features, iterations), batches)
+        batches = draw_crops(examples, batch_size, rng, like)
+        factor = 1 if solver_learns(step) else int(rng.choice(longer))
+        solvers, losses = predictor.solvers(factor * predictor.iterations), []
+        if factor > 1:  # the chrominances' short steps would stay far from the minimiser
+            solvers[1] = solvers[0]
+        for crops in batches:
+            with mixed_precision(like.device):
+                maps = predictor.maps(crops.noisy, crops.features)
+            u = predictor.solved(crops.noisy, *maps, solvers)
+            losses.append(log_errors(u, crops) + irregularity(maps))
+        return torch.cat(losses).mean()
 
     return loss_at
 

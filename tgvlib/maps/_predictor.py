@@ -44,6 +44,7 @@ NUMBERS = 3 * (len(SHARES) * len(BANDS) + 1) + 2
 _FLOOR = 0.01  # of the unit, which keeps the logarithm of an empty band finite
 _FAINTEST = 1e-3  # of the range: for the predictor, all noise below this is alike
 _ROUNDING = 1e-8  # of the range: noise below this is lost in float32
+_LARGE_LAYER, _LEVELS = 20_000, 16  # weights, and their values within one standard deviation
 MIRRORED = 4  # pixels. A short count leaves noise at the edge of the canvas, so that moves out
 
 
@@ -151,7 +152,7 @@ class Predictor(nn.Module):
 
     def forward(self, planes: Tensor, numbers: Tensor, iterations: int | None = None) -> Tensor:
         """Return the denoised planes."""
-        return self._solved(planes, *self.maps(planes, numbers), self.solvers(iterations))
+        return self.solved(planes, *self.maps(planes, numbers), self.solvers(iterations))
 
     def start_from(self, other: nn.Module) -> None:
         """Copy every parameter that another model has under the same name and in the same shape."""
@@ -161,12 +162,11 @@ class Predictor(nn.Module):
                 own[name].copy_(values)
 
     def save(self, path: PathLike, *, half: bool = False) -> None:
-        """Write a file that `load` reads. With `half`, the network keeps 8 bits of precision."""
+        """Write a file that `load` reads. With `half`, the large layers keep 7 bits a weight."""
         arrays = {}
         for name, values in self.state_dict().items():
-            # The digits that bfloat16 lacks would fill a fifth of the file.
             if half and name.startswith("network"):
-                arrays[name] = values.bfloat16().half().numpy(force=True)
+                arrays[name] = _rounded(values).numpy(force=True)
             else:
                 arrays[name] = values.float().numpy(force=True)
         shape: dict[str, object] = {"iterations": self.iterations, "each_filter": self.each_filter}
@@ -192,24 +192,26 @@ class Predictor(nn.Module):
         unit, basis = per_image(unit, images), basis_of(images[0])
         centred = (images - images.mean((2, 3), keepdim=True)) / unit
         planes = mixed(basis, centred.transpose(0, 1)).transpose(0, 1).float()
-        rim = min(MIRRORED, *(side - 1 for side in images.shape[2:]))
-        f, alpha1, alpha0 = (
-            F.pad(x.flatten(1, -3), [rim] * 4, mode="reflect").unflatten(1, x.shape[1:-2])
-            for x in (planes, *self.maps(planes, numbers.float()))
-        )
-        change = self._solved(f, alpha1, alpha0, solvers or self.solvers()) - f
-        change = change.narrow(2, rim, images.shape[2]).narrow(3, rim, images.shape[3])
+        maps = self.maps(planes, numbers.float())
+        change = self.solved(planes, *maps, solvers or self.solvers()) - planes
         # Adding the change keeps the digits of the data.
         return images + unit * mixed(basis.T, change.transpose(0, 1)).transpose(0, 1)
 
-    def _solved(
+    def solved(
         self, planes: Tensor, alpha1: Tensor, alpha0: Tensor, solvers: list[FixedCount]
     ) -> Tensor:
-        parts, results = [slice(1), slice(1, 3)] if planes.shape[1] == 3 else [slice(None)], []
+        """Take the solvers' count for planes (B, C, H, W) and their maps, with a mirrored rim."""
+        B, C, H, W = planes.shape
+        rim, results = min(MIRRORED, H - 1, W - 1), []
+        sizes = [1, 2] if C == 3 else [C]
+        parts = zip(*(x.split(sizes, 1) for x in (planes, alpha1, alpha0)), strict=True)
         for part, solver in zip(parts, solvers, strict=False):
-            G = SquaredError.unchecked(planes[:, part].flatten(0, 1))
-            u = self.solve(G, alpha1[:, part], alpha0[:, part], solver)
-            results.append(u.unflatten(0, (len(planes), -1)))
+            f, *maps = (
+                F.pad(x.flatten(0, 1), [rim] * 4, mode="reflect").unflatten(0, (B, -1))
+                for x in part
+            )
+            u = self.solve(SquaredError.unchecked(f.flatten(0, 1)), maps[0], maps[1], solver)
+            results.append(u.narrow(1, rim, H).narrow(2, rim, W).unflatten(0, (B, -1)))
         return torch.cat(results, 1)
 
     def solver(self, iterations: int | None = None, backend: str = "auto") -> FixedCount:
@@ -234,6 +236,14 @@ class Predictor(nn.Module):
             K, L = self.layer.K, self.layer.L
             problem = Problem.from_tensors(G, alpha1, alpha0, K, L, boundary, gains=solver.gains)
             return problem.canvas.crop(solver(problem))
+
+
+def _rounded(weights: Tensor) -> Tensor:
+    """Return them in float16. Those of a large layer take few values, and so compress well."""
+    if weights.numel() > _LARGE_LAYER and weights.any():
+        step = 2 ** weights.std().log2().round() / _LEVELS
+        weights = (weights / step).round() * step + 0  # which leaves no negative zeros
+    return weights.half()
 
 
 P = TypeVar("P", bound=Predictor)

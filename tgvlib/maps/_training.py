@@ -11,15 +11,22 @@ from torch import Tensor, nn
 
 from .._common.devices import has_bfloat16
 from .._common.files import PathLike
-from .._common.training import Checkpoint, train
+from .._common.training import Checkpoint, History, train
 
 _WARM_UP, _STEADY = 0.03, 0.3  # shares of the steps, after which the rate falls evenly to 0
 _SOLVER_EVERY = 5  # steps. The gradient of its filters costs twice that of the maps
+# Its few numbers have far to go, so their rate is this many times higher, up to a limit.
+_SOLVER_PACE, _SOLVER_RATE = 15, 0.015
+# Large taps would dwarf a filter's sum, and then strong edges need more iterations.
+_FILTER_DECAY = 0.3
 _SECONDS_PER_SAVE = 30
 # About a usual batch's gradient. One odd crop can have fifty times that, and would drown the rest.
 _MAX_NORM = 0.2
 
-_MOMENTUM, _DECAY = 0.95, 0.02
+_BANKS = "layer.K", "layer.L"
+
+_MOMENTUM = 0.95
+_DECAY = 0.3  # with much less the weights grow, and whole blocks shut their gates for good
 _QUINTIC = 3.4445, -4.7750, 2.0315  # five rounds of it take any singular value to near 1
 _ADAM_SIZE = 0.2  # the usual RMS of a step of Adam, so that both can share a learning rate
 
@@ -35,15 +42,19 @@ def train_network(
     settings: Mapping[str, Any] | None = None,
     former_settings: Mapping[str, Any] | None = None,
     max_norm: float = _MAX_NORM,
+    free_sums: bool = False,
     progress: bool = True,
 ) -> dict[str, Any]:
     """Train a model in place. Return the settings, the seconds, and at most 50 means of the loss.
 
     `loss_at` takes the number of a step, and a generator from which it draws its batch. `settings`
     and `former_settings` are as for a `Checkpoint`. A gradient is cut to the length `max_norm`.
+    Each of the solver's filters keeps its sum, unless there are `free_sums`.
     """
     parameters = dict(model.named_parameters())
-    of_the_solver = [x for name, x in parameters.items() if name.startswith(("layer.", "pull"))]
+    of_the_solver = _of_the_solver(model)
+    banks = [x for name, x in parameters.items() if name in _BANKS and not free_sums]
+    means = [_mean_tap(bank) for bank in banks]
 
     @torch.enable_grad()
     def gradient(step: int) -> float:
@@ -51,9 +62,17 @@ def train_network(
             values.requires_grad_(solver_learns(step))
         loss = loss_at(step, np.random.default_rng([seed, step]))
         loss.backward()
+        for bank in banks:
+            if bank.grad is not None:
+                bank.grad -= _mean_tap(bank.grad)
         if not nn.utils.clip_grad_norm_(parameters.values(), max_norm).isfinite():
             raise FloatingPointError("The training overflowed. Lower the learning rate.")
         return float(loss.detach())
+
+    def restore_sums(_: History) -> None:
+        """Adam scales each tap's step by itself, so their mean is no longer zero."""
+        for bank, mean in zip(banks, means, strict=True):
+            bank.detach().add_(mean - _mean_tap(bank))
 
     def rate(step: int) -> float:
         rising = (step + 1) / (_WARM_UP * steps)
@@ -74,7 +93,15 @@ def train_network(
         )
     optimisers = _optimisers(model, learning_rate)
     try:
-        history = train(gradient, optimisers, rate, steps, checkpoint=saved, progress=progress)
+        history = train(
+            gradient,
+            optimisers,
+            rate,
+            steps,
+            checkpoint=saved,
+            review=restore_sums,
+            progress=progress,
+        )
     finally:
         for values in of_the_solver:
             values.requires_grad_()
@@ -92,6 +119,14 @@ def mixed_precision(device: torch.device) -> torch.autocast:
     return torch.autocast("cpu", torch.bfloat16, enabled=has_bfloat16(device))
 
 
+def _mean_tap(bank: Tensor) -> Tensor:
+    return bank.detach().mean((2, 3), keepdim=True)
+
+
+def _of_the_solver(model: nn.Module) -> list[Tensor]:
+    return [x for name, x in model.named_parameters() if name.startswith(("layer.", "pull"))]
+
+
 def _optimisers(model: nn.Module, learning_rate: float) -> list[torch.optim.Optimizer]:
     """The first and the last layer do not map features to features, and are left to Adam."""
     inner = {
@@ -100,8 +135,17 @@ def _optimisers(model: nn.Module, learning_rate: float) -> list[torch.optim.Opti
         if isinstance(layer, nn.Conv2d | nn.ConvTranspose2d) and not name.endswith(("stem", "head"))
     }
     for_muon = [x for name, x in model.named_parameters() if name in inner]
-    for_adam = [x for name, x in model.named_parameters() if name not in inner]
-    return [Muon(for_muon, learning_rate), torch.optim.Adam(for_adam, learning_rate, (0.9, 0.99))]
+    banks = [x for name, x in model.named_parameters() if name in _BANKS]
+    steps = [x for x in _of_the_solver(model) if x not in set(banks)]
+    others = [x for x in model.parameters() if x not in {*for_muon, *banks, *steps}]
+    pace = min(_SOLVER_PACE, _SOLVER_RATE / learning_rate)
+    groups: list[dict[str, Any]] = [
+        {"params": others},
+        {"params": banks, "pace": pace, "weight_decay": _FILTER_DECAY},
+        {"params": steps, "pace": pace},
+    ]
+    adam = torch.optim.AdamW(groups, learning_rate, (0.9, 0.99), weight_decay=0)
+    return [Muon(for_muon, learning_rate), adam]
 
 
 class Muon(torch.optim.Optimizer):
