@@ -15,6 +15,7 @@ from torch import Tensor, nn
 
 from .._common.devices import preferred_device
 from .._common.provenance import hardware
+from ..constraints import project
 from ..datasets import natural_photographs, simulated_camera
 from ..maps import Predictor
 from ..maps._learn import LONGER, Example, denoising_loss, draw_crops, log_errors
@@ -122,6 +123,7 @@ def _sources(size: Size) -> _mixture.Sources:
     return _mixture.Sources(list(map(_eight_bits, photographs)), pairs)
 
 
+@functools.cache
 def examples_of(kind: _mixture.Kind, size: Size) -> list[Example]:
     """Return the mixture's examples of one kind."""
     numbers = range(min(_mixture.COUNTS[kind], size.examples))
@@ -161,7 +163,7 @@ def first_filters(counts: tuple[int, int]) -> Scheme:
     for bank, count in zip((natural.K, natural.L), counts, strict=True):
         taps = as_numpy(bank).take(range(count), axis=1, mode="wrap")
         taps = taps + _SHAKEN * rng.standard_normal(taps.shape)
-        banks.append(taps + (1 - taps.sum((2, 3), keepdims=True)) / taps[0, 0].size)
+        banks.append(project(torch.from_numpy(taps), "one").numpy())
     return Scheme(banks[0], banks[1])
 
 
@@ -186,7 +188,8 @@ def train_predictor(name: str, store: Store) -> dict[str, Any]:
 
 
 def _limited(stage: Stage, size: Size) -> Stage:
-    return Stage(min(stage.steps, size.stage), min(stage.batch_size, size.stage), stage[2])
+    steps, batch_size = min(stage.steps, size.stage), min(stage.batch_size, size.stage)
+    return stage._replace(steps=steps, batch_size=batch_size)
 
 
 def _train(

@@ -194,7 +194,7 @@ def _away_from_home(model: Predictor | BareNetwork, size: Size) -> dict[str, lis
 
 def _short_trainings(store: Store) -> None:
     """Store the gains of the variants, which share a first stage, and of the network alone."""
-    examples = functools.cache(functools.partial(examples_of, usual_noise, store.size))
+    examples = functools.partial(examples_of, usual_noise, store.size)
 
     def bare(stage: Stage, name: str) -> tuple[BareNetwork, dict[str, Any]]:
         model = seeded(BareNetwork)
