@@ -40,7 +40,8 @@ def test_the_comparison_with_bm3d():
         for x in ("the default call", "the default call's minimiser", "maps=False")
     )
     assert f"it is {default:.2f} dB ahead of BM3D" in README
-    assert f"the same weights is {-exact:.2f} dB behind BM3D" in README
+    assert abs(exact) < 0.05
+    assert "the same weights is level with BM3D" in README
     assert f"(`maps=False`) is {-one:.2f} dB behind" in README
 
 

@@ -167,10 +167,9 @@ MINIMISERS = {
 }
 
 
-def train_a_predictor(**options):
+def train_a_predictor(start=SAMPLES / "predictor-v1.npz", **options):
     clean = np.arange(2 * 20 * 24).reshape(2, 20, 24) // 7 % 3 / 2
     noisy = clean + np.random.default_rng(0).integers(-8, 9, clean.shape) / 64
-    start = SAMPLES / "predictor-v1.npz"
     return maps.learn(noisy, clean, start=start, steps=4, batch_size=2, **options)
 
 
@@ -246,6 +245,18 @@ def test_a_released_checkpoint_of_a_predictor_resumes(tmp_path, monkeypatch, ver
     assert len(steps) == 3
     for name in stored.keys() - {"format", "version", "notes"}:
         np.testing.assert_array_equal(restored[name], stored[name], err_msg=name)
+
+
+def test_a_training_from_a_default_that_is_no_longer_shipped_resumes(tmp_path, monkeypatch):
+    """The sample stands in for that default, whose checkpoint would weigh megabytes."""
+    shutil.copy(SAMPLES / "network-checkpoint-v1.npz", path := tmp_path / "old.npz")
+    expected = train_a_predictor(checkpoint=shutil.copy(path, tmp_path / "twin.npz"))
+    with pytest.raises(ValueError, match="another training: start was"):
+        train_a_predictor(start="default", checkpoint=path)
+    shape = expected.network.shape | {"iterations": expected.iterations}
+    monkeypatch.setitem(_learn._FORMERLY_SHIPPED, "default", (expected.info["start"], shape))
+    resumed = train_a_predictor(start="default", checkpoint=path)
+    torch.testing.assert_close(resumed.state_dict(), expected.state_dict())
 
 
 def resumed_with(kind, tmp_path):

@@ -14,6 +14,7 @@ import tgvlib
 from tgvlib import denoise, fidelity, maps
 from tgvlib._common.training import Checkpoint
 from tgvlib.datasets import add_noise, synthetic_images
+from tgvlib.experiments._predictors import RECIPES
 from tgvlib.maps import _learn, _training
 from tgvlib.problem import Problem
 from tgvlib.solver import FixedCount
@@ -73,12 +74,16 @@ def test_training_helps_on_new_noise_and_leaves_its_start_alone():
     assert {"seed", "hardware", "seconds", "loss"} <= learned.info.keys()
 
 
-def test_training_moves_the_filters_and_keeps_their_sums():
-    start = tiny()
-    learned = maps.learn(NOISY, CLEAN, start=start, **QUICK)
-    assert abs(learned.scheme.K - start.scheme.K).max() > 0.01
-    for before, after in zip(start.scheme.sums, learned.scheme.sums, strict=True):
-        np.testing.assert_allclose(after, before, atol=1e-5)
+@pytest.mark.parametrize("keep_sums", [False, True])
+def test_training_moves_the_filters_and_their_sums_unless_those_are_kept(keep_sums):
+    model = tiny()
+    start = model.scheme
+    examples = [_learn.Example.of(f[None], u[None]) for f, u in zip(NOISY, CLEAN, strict=True)]
+    loss_at = _learn.denoising_loss(model, examples, 2)
+    _training.train_network(model, loss_at, 10, 1e-3, 0, keep_sums=keep_sums, progress=False)
+    assert abs(model.scheme.K - start.K).max() > 0.01
+    for before, after in zip(start.sums, model.scheme.sums, strict=True):
+        assert np.allclose(after, before, rtol=0, atol=1e-5) == keep_sums
 
 
 @pytest.mark.parametrize("period", [2, 4])
@@ -178,6 +183,16 @@ def test_all_that_is_shipped_is_light_and_says_where_it_comes_from():
         info = maps.load(name).info
         assert info["command"] == "python -m tgvlib reproduce maps"
         assert all(x in info["data"] for x in ("BSDS500", "PolyU"))
+
+
+@pytest.mark.parametrize("name", maps.SHIPPED)
+def test_a_shipped_predictor_is_of_todays_recipe(name):
+    predictor, recipe = maps.load(name), RECIPES[name]
+    stages = [
+        (x["steps"], x["batch_size"], x["learning_rate"]) for x in predictor.info["stages"].values()
+    ]
+    assert stages == [recipe.alone, recipe.maps]
+    assert (predictor.scheme.K.shape[1], predictor.scheme.L.shape[1]) == recipe.filters
 
 
 @pytest.mark.parametrize("kind", ["cuda", "mps"])

@@ -159,6 +159,27 @@ def test_fine_grain_is_removed_and_coarse_grain_that_is_left_is_named():
         denoise(coarse)
 
 
+@pytest.mark.parametrize("widths", [(0, 0.8), (0.8, 0), (0, 1.5)])
+def test_noise_that_is_smooth_along_one_axis_is_removed(widths):
+    f = CLEAN + 0.05 * grain(CLEAN.shape, widths)
+    assert rms(denoise(f) - CLEAN) < 0.85 * 0.05
+
+
+@pytest.mark.parametrize("name", ["default", "best"])
+def test_the_maps_of_a_plain_area_have_no_chequer(name):
+    (found,) = weight_maps(add_noise(np.zeros((128, 128)), 0.1), maps=name)
+    for alpha in (found.alpha1, found.alpha0):
+        places = alpha.reshape(-1, 32, 4, 32, 4).mean((1, 3))
+        assert (places.std((1, 2)) < 0.05 * places.mean((1, 2))).all()
+
+
+@pytest.mark.parametrize("name", ["default", "best"])
+def test_no_side_of_an_image_is_special(name):
+    results = np.stack([denoise(add_noise(np.zeros((64, 64)), 1, n), maps=name) for n in range(12)])
+    sides = [rms(np.rot90(results, turns, (1, 2))[:, 0]) for turns in range(4)]
+    assert max(sides) < min(1.5 * min(sides), 0.2)
+
+
 def test_coloured_stripes_one_pixel_wide_survive():
     clean = np.dstack([CLEAN] * 3)
     clean[20:70:2, 30:100] += -0.1, -0.1, 0.2
@@ -231,9 +252,7 @@ def test_the_log_has_the_settings_and_the_default_call_fits_them_for_nothing_els
 
 @pytest.mark.parametrize("name", ["grass", "gravel", "astronaut", "coffee"])
 @pytest.mark.parametrize("sigma", [0.01, 0.02])
-def test_texture_under_faint_noise_is_not_taken_for_grain(name, sigma, request):
-    if (name, sigma) == ("grass", 0.01):
-        request.applymarker(pytest.mark.xfail(reason="The blind call is 1.02 dB behind here."))
+def test_texture_under_faint_noise_is_not_taken_for_grain(name, sigma):
     clean = getattr(data, name)()[200:328, 100:260] / 255
     f = add_noise(clean, sigma)
     axis = -1 if f.ndim == 3 else None

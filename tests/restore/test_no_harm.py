@@ -76,14 +76,25 @@ def test_a_tolerance_gives_the_minimiser_of_the_maps_where_the_limit_acts_too():
 
 @pytest.mark.parametrize(
     ("background", "peak", "gain", "most"),
-    [(1, 30, 1, 0.4), (2, 10, 1, 0.3), (0.3, 200, 4.5, 0.6), (0, 30, 1, 0.75)],
+    [(1, 30, 1, 0.4), (2, 10, 1, 0.3), (0.3, 200, 4.5, 0.6), (0, 30, 1, 0.55)],
 )
 def test_counts_on_a_dark_field(background, peak, gain, most):
     rate = background + spots(peak, 2)
     counts = np.random.default_rng(0).poisson(rate)
     u = (denoise(100.0 + gain * counts) - 100) / gain
     assert rms(u - rate) < most * rms(counts - rate)
-    assert u.sum() == pytest.approx(counts.sum(), rel=0.01 if background else 0.02)
+    assert u.sum() == pytest.approx(counts.sum(), rel=0.003)
+
+
+@pytest.mark.parametrize("maps", [None, False])
+def test_a_bright_star_does_not_pay_for_the_light_that_faint_ones_lose(maps):
+    rate = 1 + spots(15, 1.5)
+    rate[:, 72:] = 1
+    rate[96:120, 96:120] += spots(5000, 1.5)[:24, :24]
+    counts = np.random.default_rng(0).poisson(rate)
+    u = denoise(1.0 * counts, maps=maps)
+    assert u[:, :72].sum() == pytest.approx(counts[:, :72].sum(), rel=0.01)
+    assert u[96:120, 96:120].sum() == pytest.approx(counts[96:120, 96:120].sum(), rel=0.002)
 
 
 def test_a_masked_scan_with_white_noise_is_not_taken_for_counts():

@@ -247,8 +247,13 @@ class Checkpoint:
         write_archive(path, self.kind, _VERSIONS[self.kind], arrays, notes)
 
     def _read(self, path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
-        arrays, notes = read_archive(path, self.kind, _VERSIONS[self.kind])
+        arrays, notes = read_checkpoint(path, self.kind)
         return {name: torch.from_numpy(array) for name, array in arrays.items()}, notes
+
+
+def read_checkpoint(path: Path, kind: str) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    """Return the arrays and the notes of a `Checkpoint`."""
+    return read_archive(path, kind, _VERSIONS[kind])
 
 
 def _same(name: str, old: Any, new: Any) -> bool:

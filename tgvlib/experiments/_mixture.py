@@ -28,6 +28,11 @@ _UNSEEN = 0.0085  # a clean photograph may change by about this much
 # An image is measured whole, as `denoise` would measure it. To spare memory, a window is kept.
 _SIDES, _WINDOW = {80: 0.08, 96: 0.1, 144: 0.22, 192: 0.25, 256: 0.2, 320: 0.15}, 112
 _SQUARE = 32  # of a mosaic of noise: wide enough for blotches of colour
+# Not the library's own loops, which are tuned for the predictor that comes of these examples.
+_LOOPS = {
+    True: Schedule(rounds=7, steps=6, first=0.12, coupling=0.34, memory=0.25, turns=1),
+    False: Schedule(rounds=24, steps=10, first=0.12, coupling=0.4, memory=0.7, turns=1),
+}
 
 
 class Sources(NamedTuple):
@@ -232,7 +237,7 @@ def iterate(rng: Random, sources: Sources, side: int) -> Example | None:
         torch.tensor([sigma], dtype=torch.float64),
         witness := seeded(_Witness),
         Options(progress=False, device="cpu"),
-        schedule=Schedule.of(term.operator)._replace(turns=1),
+        schedule=_LOOPS[term.operator.is_diagonalised],
     )
     z, level = _one_of(rng, witness.seen)
     return Example.of(z, clean, level)

@@ -44,15 +44,28 @@ class Stage(NamedTuple):
 class Recipe(NamedTuple):
     network: Mapping[str, Any]
     filters: tuple[int, int]  # in K and in L
-    usual: int  # how many times over the examples of `usual_noise` are drawn
+    repeats: Mapping[_mixture.Kind, int]  # these kinds are drawn so many times as often
     alone: Stage
     maps: Stage
 
 
-_LARGE = {"widths": (72, 120), "blocks": (2, 4)}
+_SPARED = {_mixture.no_noise: 2, _mixture.nowhere_calm: 2}
 RECIPES = {
-    "default": Recipe({}, (2, 6), 2, Stage(12_000, 8, 1.1e-3), Stage(14_000, 8, 1e-3)),
-    "best": Recipe(_LARGE, (4, 16), 4, Stage(12_000, 8, 8e-4), Stage(9500, 6, 7e-4)),
+    "default": Recipe(
+        network={},
+        filters=(2, 6),
+        repeats=_SPARED
+        | {_mixture.usual_noise: 2, _mixture.white_noise: 3, _mixture.no_photograph: 2},
+        alone=Stage(18_000, 8, 1.1e-3),
+        maps=Stage(21_000, 8, 1e-3),
+    ),
+    "best": Recipe(
+        network={"widths": (72, 120), "blocks": (2, 4)},
+        filters=(4, 16),
+        repeats=_SPARED | {_mixture.usual_noise: 4},
+        alone=Stage(12_000, 8, 8e-4),
+        maps=Stage(11_500, 6, 7e-4),
+    ),
 }
 _SHAKEN = 0.03  # of a tap, so that the copies of a filter can part
 # Factors on the chrominances' steps. The shorter those of v, the larger the blotches they reach.
@@ -147,13 +160,13 @@ def second_stage(
     name: str,
     store: Store,
     longer: Sequence[int] = LONGER,
-    free_sums: bool = False,
+    keep_sums: bool = False,
 ) -> dict[str, Any]:
     """Train a network through the solver, in place, and the solver's filters and steps with it."""
     stage = _limited(stage, store.size)
     loss_at = denoising_loss(model.to(preferred_device()), examples, stage.batch_size, longer)
     return _train(
-        model, loss_at, stage, len(examples), SEED + 1, f"{name} 2", store, free_sums=free_sums
+        model, loss_at, stage, len(examples), SEED + 1, f"{name} 2", store, keep_sums=keep_sums
     )
 
 
@@ -171,8 +184,7 @@ def train_predictor(name: str, store: Store) -> dict[str, Any]:
     """Train one of the two predictors, save it, and return the records of its stages."""
     recipe, examples = RECIPES[name], []
     for kind in _mixture.COUNTS:
-        times = recipe.usual if kind is _mixture.usual_noise else 1
-        examples += times * examples_of(kind, store.size)
+        examples += recipe.repeats.get(kind, 1) * examples_of(kind, store.size)
 
     bare = seeded(BareNetwork, **recipe.network)
     records = {"alone": first_stage(bare, recipe.alone, examples, name, store)}

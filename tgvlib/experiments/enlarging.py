@@ -27,7 +27,7 @@ from ._recovery import (
 from ._scores import decibels, gain, markdown_table
 from ._store import QUICK, Size, Store
 
-ITERATIONS, STEPS = 8, 3_500  # of the solver, and of the training
+ITERATIONS, STEPS = 8, 4_500  # of the solver, and of the training
 CASES = ("grey", 2), ("grey", 3), ("grey", 4), ("colour", 2)
 _SIDES = {2: 58, 3: 57, 4: 56}  # of a crop, which with its margins then suits the FFT
 _ITERATIONS_OF_ONE_WEIGHT = 100

@@ -32,7 +32,7 @@ from ._recovery import (
 from ._scores import decibels, gain, markdown_table, tune
 from ._store import QUICK, Size, Store
 
-ITERATIONS, STEPS = 6, 5_500  # of the solver, and of the training
+ITERATIONS, STEPS = 6, 7_000  # of the solver, and of the training
 CASES = [("grey", q) for q in (10, 20, 30, 50, 75, 90)] + [("colour", q) for q in (20, 75)]
 _SIDE = 64  # of a crop to train on
 _ITERATIONS_OF_ONE_WEIGHT = 100

@@ -54,13 +54,13 @@ class Variant(NamedTuple):
 
     each_filter: bool = True
     longer: Sequence[int] = LONGER
-    free_sums: bool = False
+    keep_sums: bool = False
 
 
 VARIANTS = {
     "the recipe": Variant(),
     "two maps": Variant(each_filter=False),
-    "free sums": Variant(free_sums=True),
+    "sums of 1": Variant(keep_sums=True),
     "six iterations only": Variant(longer=(1,)),
 }
 _FIRST, _SECOND = Stage(1200, 6, 2e-3), Stage(600, 6, 2e-3)
@@ -205,13 +205,13 @@ def _short_trainings(store: Store) -> None:
         return {"stages": [record], "gains": _away_from_home(model, store.size)}
 
     def through_the_solver(name: str) -> dict[str, Any]:
-        each_filter, longer, free_sums = VARIANTS[name]
+        each_filter, longer, keep_sums = VARIANTS[name]
         start, first = bare(_FIRST, "variants")
         model = seeded(
             Predictor, first_filters(RECIPES["default"].filters), each_filter=each_filter
         )
         model.start_from(start)
-        second = second_stage(model, _SECOND, examples(), name, store, longer, free_sums)
+        second = second_stage(model, _SECOND, examples(), name, store, longer, keep_sums)
         return {"stages": [first, second], "gains": _away_from_home(model, store.size)}
 
     for name in VARIANTS:

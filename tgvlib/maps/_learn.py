@@ -4,7 +4,8 @@ import copy
 import hashlib
 import numbers
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,11 +16,12 @@ from .._common.colour import BASIS
 from .._common.devices import Device, checked_device, preferred_device
 from .._common.files import PathLike
 from .._common.provenance import digest, hardware
+from .._common.training import read_checkpoint
 from .._common.warnings import advise
 from ..noise import estimate
 from ._network import MULTIPLE
-from ._predictor import Predictor, as_predictor, describe
-from ._training import mixed_precision, solver_learns, train_network
+from ._predictor import Predictor, as_predictor, assembled, describe
+from ._training import CHECKPOINT, mixed_precision, solver_learns, train_network
 
 _SMALLEST = 16  # pixels along each side
 _APART = 0.3  # of the brighter mean
@@ -30,6 +32,13 @@ _SIDE = 64  # of a crop
 LONGER = 1, 1, 1, 5
 _CHEQUER, _GROWTH = 0.3, 0.001  # the weights of the two penalties
 _FAINT = 0.1  # a chequer in a map that is much lower than this has no effect
+
+# The digests and the shapes of the predictors of release 0.1.0.
+_STEPS = {"colour_steps": [1, 0.5, 0.02, 0.02]}
+_FORMERLY_SHIPPED: dict[object, tuple[str, dict[str, Any]]] = {
+    "default": ("441770, hash bac4d6cb4d6e", _STEPS | {"widths": [48, 72], "blocks": [1, 3]}),
+    "best": ("822764, hash adc23826430c", _STEPS | {"widths": [72, 96], "blocks": [1, 3]}),
+}
 
 
 def learn(
@@ -88,12 +97,12 @@ def learn(
         )
 
     device = preferred_device() if device is None else checked_device(device)
-    predictor = copy.deepcopy(as_predictor(start))
+    predictor, origin = _starting_point(start, checkpoint)
     spreads = torch.tensor([[x.noisy.std(), x.clean.std()] for x in examples])
     hashes = [digest(as_float_image(image).float()) for image in [*noisy, *clean]]
     settings = {
         "pairs": hashlib.sha256(repr(hashes).encode()).hexdigest()[:12],
-        "start": digest(torch.cat([x.detach().flatten() for x in predictor.parameters()])),
+        "start": origin,
         "batch_size": batch_size,
         "examples": len(examples),
     }
@@ -111,6 +120,23 @@ def learn(
     )
     predictor.info = record | {"hardware": hardware(device)}
     return predictor.cpu().requires_grad_(False)
+
+
+def _starting_point(
+    start: Predictor | PathLike, checkpoint: PathLike | None
+) -> tuple[Predictor, str]:
+    """Return a copy of the start, and the digest by which a checkpoint knows it.
+
+    A training that began from a predictor which is no longer shipped goes on with that network.
+    """
+    if start in _FORMERLY_SHIPPED and checkpoint and Path(checkpoint).is_file():
+        arrays, notes = read_checkpoint(Path(checkpoint), CHECKPOINT)
+        origin, shape = _FORMERLY_SHIPPED[start]
+        if notes["settings"].get("start") == origin:
+            parameters = {name: x for name, x in arrays.items() if "/" not in name}
+            return assembled(Predictor, parameters, shape), origin
+    predictor = copy.deepcopy(as_predictor(start))
+    return predictor, digest(torch.cat([x.detach().flatten() for x in predictor.parameters()]))
 
 
 class Example(NamedTuple):
@@ -135,7 +161,7 @@ class Example(NamedTuple):
 
         For a pair without noise, an RMS change below `unseen` hardly counts.
         """
-        unit, features = describe(estimate(noisy, stabilised=stabilised), sigma)
+        unit, features = describe(estimate(noisy, stabilised=stabilised), sigma, stabilised)
         if not unit:
             return None
         planes = [np.tensordot(BASIS, x, 1) if len(x) == 3 else x for x in (noisy, clean)]

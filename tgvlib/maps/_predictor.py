@@ -17,7 +17,7 @@ import copy
 import functools
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -55,11 +55,14 @@ class Description(NamedTuple):
     numbers: np.ndarray
 
 
-def describe(noise: Noise, sigma: float | None = None) -> Description:
+def describe(noise: Noise, sigma: float | None = None, stabilised: bool = False) -> Description:
     """Describe what was measured in one plane or three, or white noise of a known level.
 
     A grey image counts as a colour one whose chrominances are zero. Without noise, the unit is 0.
+    Counts that were `stabilised` have a σ of 1 in their lights, although a dark field shows less.
     """
+    if stabilised and not noise.grainy:
+        sigma = max(noise.sigma[0], 1)
     levels = np.zeros((3, len(SHARES), len(BANDS)))
     white, count = np.zeros(3), len(noise.sigma)
     white[:count] = noise.sigma if sigma is None else sigma
@@ -262,21 +265,27 @@ def load(source: PathLike = "default", kind: type[Predictor] = Predictor) -> Pre
         )
     arrays, notes = read_archive(path, _KIND, _VERSION, _MOST_BYTES)
     try:
-        if not all(np.isfinite(x).all() for x in arrays.values()):
-            raise ValueError("It has numbers that are not finite.")
-        scheme = Scheme(arrays["layer.K"], arrays["layer.L"])
-        if sum(notes["shape"]["blocks"]) > len(arrays):
-            raise ValueError("It lacks some of its blocks.")
-        # Real layers would draw their first numbers from the caller's random generator.
-        with torch.inference_mode(False):
-            with torch.device("meta"):
-                predictor = kind(scheme, **notes["shape"])
-            tensors = {name: torch.from_numpy(x.astype("f4")) for name, x in arrays.items()}
-            predictor.load_state_dict(tensors, assign=True)
+        predictor = assembled(kind, arrays, notes["shape"])
         predictor.info = dict(notes["info"])
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"{path} is damaged. Fetch or save the predictor again.") from error
     return predictor.requires_grad_(False)
+
+
+def assembled(kind: type[P], arrays: Mapping[str, np.ndarray], shape: Mapping[str, Any]) -> P:
+    """Return the predictor of a shape that has these parameters."""
+    if not all(np.isfinite(x).all() for x in arrays.values()):
+        raise ValueError("It has numbers that are not finite.")
+    scheme = Scheme(arrays["layer.K"], arrays["layer.L"])
+    if sum(shape["blocks"]) > len(arrays):
+        raise ValueError("It lacks some of its blocks.")
+    # Real layers would draw their first numbers from the caller's random generator.
+    with torch.inference_mode(False):
+        with torch.device("meta"):
+            predictor = kind(scheme, **shape)
+        tensors = {name: torch.from_numpy(x.astype("f4")) for name, x in arrays.items()}
+        predictor.load_state_dict(tensors, assign=True)
+    return predictor
 
 
 def on_device(predictor: P, device: torch.device) -> P:

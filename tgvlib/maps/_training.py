@@ -24,6 +24,7 @@ _SECONDS_PER_SAVE = 30
 _MAX_NORM = 0.2
 
 _BANKS = "layer.K", "layer.L"
+CHECKPOINT = "network checkpoint"  # the kind of file
 
 _MOMENTUM = 0.95
 _DECAY = 0.3  # with much less the weights grow, and whole blocks shut their gates for good
@@ -42,18 +43,18 @@ def train_network(
     settings: Mapping[str, Any] | None = None,
     former_settings: Mapping[str, Any] | None = None,
     max_norm: float = _MAX_NORM,
-    free_sums: bool = False,
+    keep_sums: bool = False,
     progress: bool = True,
 ) -> dict[str, Any]:
     """Train a model in place. Return the settings, the seconds, and at most 50 means of the loss.
 
     `loss_at` takes the number of a step, and a generator from which it draws its batch. `settings`
     and `former_settings` are as for a `Checkpoint`. A gradient is cut to the length `max_norm`.
-    Each of the solver's filters keeps its sum, unless there are `free_sums`.
+    With `keep_sums`, the sums of the solver's filters stay as they are.
     """
     parameters = dict(model.named_parameters())
     of_the_solver = _of_the_solver(model)
-    banks = [x for name, x in parameters.items() if name in _BANKS and not free_sums]
+    banks = [x for name, x in parameters.items() if name in _BANKS and keep_sums]
     means = [_mean_tap(bank) for bank in banks]
 
     @torch.enable_grad()
@@ -84,7 +85,7 @@ def train_network(
     if checkpoint:
         saved = Checkpoint(
             Path(checkpoint),
-            "network checkpoint",
+            CHECKPOINT,
             settings,
             parameters,
             seconds=_SECONDS_PER_SAVE,

@@ -252,7 +252,7 @@ def weight_maps(
     >>> noisy = np.random.default_rng(0).normal(np.tri(48, 64), 0.1)
     >>> (found,) = weight_maps(noisy)
     >>> found.alpha1.shape
-    (8, 48, 64)
+    (6, 48, 64)
     >>> u = solve(found.data, found.alpha1, found.alpha0, scheme=found.scheme).u
     >>> bool(np.std(u - denoise(noisy, tol=1e-3)) < 0.003)
     True

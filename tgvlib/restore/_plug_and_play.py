@@ -22,19 +22,18 @@ class Schedule(NamedTuple):
 
     rounds: int = 24
     steps: int = 10  # of conjugate gradients, in each round
-    first: float = 0.12  # s at the start, as a share of the image's range
+    first: float = 0.2  # s at the start, as a share of the image's range
     last: float = 0.35  # s at the end, over the geometric mean of σ and that range
-    coupling: float = 0.4  # λ
-    memory: float = 0.7  # how much of what was removed comes back. All of it would be ADMM
+    coupling: float = 0.65  # λ
+    memory: float = 0.55  # how much of what was removed comes back. All of it would be ADMM
     blend: float = 0.1  # the share of the start in the result
     closing: float = 12  # λ of a last step in z, which returns what the data knows for sure
     turns: int = 8  # how many orientations the predictor sees in turn
 
     @classmethod
     def of(cls, operator: Operator) -> Self:
-        """With a preconditioner a few rounds will do, in which a long memory would not settle."""
-        short = cls(rounds=7, steps=6, coupling=0.34, memory=0.25)
-        return short if operator.is_diagonalised else cls()
+        """With a preconditioner a few rounds will do."""
+        return cls(rounds=7, steps=6) if operator.is_diagonalised else cls()
 
 
 _SUREST = 4  # times a typical measurement. A wider range of W would take far more steps

@@ -90,7 +90,7 @@ class Prediction:
 
         self.unit: Any  # a σ that is given is the level itself, and may ask for a gradient
         if request.sigma is None:
-            self.level, numbers = describe(self.noise)
+            self.level, numbers = describe(self.noise, stabilised=bool(self.photons))
             self.unit = self.level
         else:
             self.unit = move(wide(as_tensor(request.sigma, "sigma")).reshape(()), self.data.device)

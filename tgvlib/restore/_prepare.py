@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from scipy import ndimage
 from torch import Tensor
 
@@ -26,6 +27,7 @@ from ..noise import Noise, Photons, blank_areas, estimate
 from ._weights import Request, Settings, choose
 
 _FAR = 3  # in ranges: values further out than this are outliers
+_NEIGHBOURHOOD = 32  # pixels a side, over which the noise of counts averages out
 
 
 def prepare(
@@ -184,10 +186,32 @@ class Measured(NamedTuple):
         """Return the restored channels, given the solution for `data`."""
         if self.photons:
             each = zip(self.photons, u, self.clipped, strict=True)
-            u = torch.stack([line.restore(solved, given) for line, solved, given in each])
+            u = torch.stack(
+                [_with_all_photons(line, solved, given) for line, solved, given in each]
+            )
         if self.clipped is not self.channels:
             u = u + (self.channels - self.clipped)
         return u if self.blank is None else torch.where(self.blank, self.channels, u)
+
+
+def _with_all_photons(line: Photons, u: Tensor, f: Tensor) -> Tensor:
+    """Undo Anscombe's transform, and give each neighbourhood as many photons as it has in f.
+
+    Smoothing keeps the sum of the roots, and so loses light wherever it flattens a peak.
+    """
+    restored = line.restore(u, f)
+    given, counts = ((x - line.dark) / line.gain for x in (f, restored))
+    blank = counts < -1  # an area below a camera's offset, which `restore` has left alone
+    had, has = (_neighbourhood_means(x.masked_fill(blank, 0)) for x in (given, counts))
+    return restored.where(blank, line.dark + line.gain * counts * had / has)
+
+
+def _neighbourhood_means(counts: Tensor) -> Tensor:
+    """Return them for each pixel or voxel. One more photon in each keeps them positive."""
+    cells = [math.ceil(side / _NEIGHBOURHOOD) for side in counts.shape]
+    means = F.interpolate(counts[None, None], cells, mode="area").clamp(min=0)
+    mode = "bilinear" if counts.ndim == 2 else "trilinear"
+    return F.interpolate(means + means.numel() / counts.numel(), counts.shape, mode=mode)[0, 0]
 
 
 def _without_outliers(channels: Tensor, noise: Noise) -> Tensor:
