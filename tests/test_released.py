@@ -247,6 +247,14 @@ def test_a_released_checkpoint_of_a_predictor_resumes(tmp_path, monkeypatch, ver
         np.testing.assert_array_equal(restored[name], stored[name], err_msg=name)
 
 
+def test_counts_are_known_to_a_checkpoint_of_version_1_by_the_same_digest(monkeypatch):
+    """The release stored this digest for these pairs, of which the first passes for counts."""
+    clean, told = tgvlib.datasets.synthetic_images("train", 2, size=32), {}
+    monkeypatch.setattr(_learn, "train_network", lambda *x, **y: told.update(y) or {})
+    maps.learn(tgvlib.datasets.add_noise(clean, 0.1), clean)
+    assert told["former_settings"] == {"data": "2×2, hash 4cf3064cea81"}
+
+
 def test_a_training_from_a_default_that_is_no_longer_shipped_resumes(tmp_path, monkeypatch):
     """The sample stands in for that default, whose checkpoint would weigh megabytes."""
     shutil.copy(SAMPLES / "network-checkpoint-v1.npz", path := tmp_path / "old.npz")

@@ -20,7 +20,7 @@ from .._common.training import read_checkpoint
 from .._common.warnings import advise
 from ..noise import estimate
 from ._network import MULTIPLE
-from ._predictor import Predictor, as_predictor, assembled, describe
+from ._predictor import Predictor, as_predictor, assembled, describe, level_of_counts
 from ._training import CHECKPOINT, mixed_precision, solver_learns, train_network
 
 _SMALLEST = 16  # pixels along each side
@@ -88,7 +88,9 @@ def learn(
         raise ValueError(f"learning_rate is {learning_rate}. Pass a small one, such as 0.001.")
     if not len(noisy) == len(clean) > 0:
         raise ValueError(f"There are {len(noisy)} noisy images and {len(clean)} clean. Pass pairs.")
-    found = [_example(*pair, channel_axis) for pair in zip(noisy, clean, strict=True)]
+    found, measured = zip(
+        *(_example(*pair, channel_axis) for pair in zip(noisy, clean, strict=True)), strict=True
+    )
     if not (examples := [x for x in found if x]):
         raise ValueError("No noise was found in any of the noisy images. Pass those first.")
     if len(examples) < len(found):
@@ -98,7 +100,7 @@ def learn(
 
     device = preferred_device() if device is None else checked_device(device)
     predictor, origin = _starting_point(start, checkpoint)
-    spreads = torch.tensor([[x.noisy.std(), x.clean.std()] for x in examples])
+    spreads = torch.tensor([[x.noisy.std(), x.clean.std()] for x in measured if x])
     hashes = [digest(as_float_image(image).float()) for image in [*noisy, *clean]]
     settings = {
         "pairs": hashlib.sha256(repr(hashes).encode()).hexdigest()[:12],
@@ -161,7 +163,7 @@ class Example(NamedTuple):
 
         For a pair without noise, an RMS change below `unseen` hardly counts.
         """
-        unit, features = describe(estimate(noisy, stabilised=stabilised), sigma, stabilised)
+        unit, features = describe(estimate(noisy, stabilised=stabilised), sigma)
         if not unit:
             return None
         planes = [np.tensordot(BASIS, x, 1) if len(x) == 3 else x for x in (noisy, clean)]
@@ -256,7 +258,10 @@ def check_twins(noisy: np.ndarray, clean: np.ndarray) -> None:
         )
 
 
-def _example(noisy: Array, clean: Array, channel_axis: int | None) -> Example | None:
+def _example(
+    noisy: Array, clean: Array, channel_axis: int | None
+) -> tuple[Example | None, Example | None]:
+    """Return a pair as `denoise` sees it, and in the measured unit. They differ only for counts."""
     f, u = _channels(noisy, "noisy", channel_axis), _channels(clean, "clean", channel_axis)
     if f.shape != u.shape:
         raise ValueError(
@@ -274,7 +279,10 @@ def _example(noisy: Array, clean: Array, channel_axis: int | None) -> Example | 
             )
             for image, less in ((f, 0), (u, 1 / 4))
         )
-    return Example.of(f, u, stabilised=bool(lines))
+    measured = Example.of(f, u, stabilised=bool(lines))
+    if lines and (known := level_of_counts(estimate(f, stabilised=True))):
+        return Example.of(f, u, known, stabilised=True), measured
+    return measured, measured
 
 
 def _channels(image: Array, name: str, channel_axis: int | None) -> np.ndarray:

@@ -55,14 +55,11 @@ class Description(NamedTuple):
     numbers: np.ndarray
 
 
-def describe(noise: Noise, sigma: float | None = None, stabilised: bool = False) -> Description:
+def describe(noise: Noise, sigma: float | None = None) -> Description:
     """Describe what was measured in one plane or three, or white noise of a known level.
 
     A grey image counts as a colour one whose chrominances are zero. Without noise, the unit is 0.
-    Counts that were `stabilised` have a σ of 1 in their lights, although a dark field shows less.
     """
-    if stabilised and not noise.grainy:
-        sigma = max(noise.sigma[0], 1)
     levels = np.zeros((3, len(SHARES), len(BANDS)))
     white, count = np.zeros(3), len(noise.sigma)
     white[:count] = noise.sigma if sigma is None else sigma
@@ -77,6 +74,14 @@ def describe(noise: Noise, sigma: float | None = None, stabilised: bool = False)
     table = np.log(np.append(levels, white) / unit + _FLOOR) / 2
     share = np.log(unit / max(noise.high - noise.low, unit) + _FAINTEST) + 4
     return Description(float(unit), np.append(table, [share, known]).astype(np.float32))
+
+
+def level_of_counts(stabilised: Noise) -> float | None:
+    """Return the σ by which to `describe` counts after Anscombe's transform, if they are white.
+
+    The transform gives the lights a σ of 1, although a dark field shows less.
+    """
+    return None if stabilised.grainy else max(stabilised.sigma[0], 1)
 
 
 class Predictor(nn.Module):

@@ -25,7 +25,14 @@ from .._common.progress import counted
 from .._common.warnings import warn
 from ..fidelity import SquaredError
 from ..maps._network import MULTIPLE
-from ..maps._predictor import MIRRORED, Predictor, as_predictor, describe, on_device
+from ..maps._predictor import (
+    MIRRORED,
+    Predictor,
+    as_predictor,
+    describe,
+    level_of_counts,
+    on_device,
+)
 from ..solver import MAX_ITER, FixedCount, Options, choose_backend, minimise
 from ._prepare import Measured, range_of
 from ._solve import Side, Tile, in_tiles, tile_side
@@ -90,7 +97,8 @@ class Prediction:
 
         self.unit: Any  # a σ that is given is the level itself, and may ask for a gradient
         if request.sigma is None:
-            self.level, numbers = describe(self.noise, stabilised=bool(self.photons))
+            known = level_of_counts(self.noise) if self.photons else None
+            self.level, numbers = describe(self.noise, known)
             self.unit = self.level
         else:
             self.unit = move(wide(as_tensor(request.sigma, "sigma")).reshape(()), self.data.device)

@@ -186,9 +186,7 @@ class Measured(NamedTuple):
         """Return the restored channels, given the solution for `data`."""
         if self.photons:
             each = zip(self.photons, u, self.clipped, strict=True)
-            u = torch.stack(
-                [_with_all_photons(line, solved, given) for line, solved, given in each]
-            )
+            u = torch.stack([_with_all_photons(*channel) for channel in each])
         if self.clipped is not self.channels:
             u = u + (self.channels - self.clipped)
         return u if self.blank is None else torch.where(self.blank, self.channels, u)
